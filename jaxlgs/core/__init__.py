@@ -1,0 +1,1 @@
+"""Plumbing that knows nothing of lattices: arrays, checks, random bits, devices."""

@@ -1,0 +1,89 @@
+"""Moving between the host (NumPy, float64) and the device (JAX, its current dtype)."""
+
+import math
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A NumPy array on the host or a JAX array on the device: much of the geometry serves both.
+AnyArray: TypeAlias = Any
+
+SQRT_2PI = math.sqrt(2 * math.pi)
+X64_REMEDY = "enable float64 with jax.config.update('jax_enable_x64', True)"
+
+
+def real_dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def integer_dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.int64))
+
+
+def is_float32() -> bool:
+    return real_dtype() == np.float32
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any argument is a JAX array, otherwise `numpy`."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def as_real(value: Any) -> jax.Array:
+    return jnp.asarray(value, real_dtype())
+
+
+def to_device(tree: Any) -> Any:
+    """Every leaf as a JAX array. Host values stay concrete even inside a trace."""
+
+    def convert(leaf: Any) -> jax.Array:
+        if is_traced(leaf):
+            return leaf
+        with jax.core.eval_context():
+            return jnp.asarray(np.asarray(leaf))
+
+    return jax.tree.map(convert, tree)
+
+
+def known_value(value: Any) -> AnyArray | None:
+    """The value behind an array, which `jax.grad` still knows and `jax.jit` does not."""
+    if isinstance(value, jax.core.Tracer):
+        return value.to_concrete_value()
+    return value
+
+
+def matmul(left: AnyArray, right: AnyArray) -> AnyArray:
+    """A matrix product that a GPU may not round to TF32, which would corrupt Klein's centres."""
+    if namespace(left, right) is np:
+        return left @ right
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def expand_like(vector: AnyArray, reference: AnyArray) -> AnyArray:
+    """`vector` with leading axes added, so that it broadcasts under strict rank promotion."""
+    return vector.reshape((1,) * (reference.ndim - vector.ndim) + vector.shape)
+
+
+def with_value(differentiable: jax.Array, value: jax.Array) -> jax.Array:
+    """An array that equals `value` and has the derivatives of `differentiable`."""
+    frozen = jax.lax.stop_gradient
+    return frozen(value) + (differentiable - frozen(differentiable))
+
+
+def nan_unless(is_valid: AnyArray, value: AnyArray) -> jax.Array:
+    """NaN where invalid. A product, not a select, so that the derivatives are NaN there too."""
+    return value * jnp.where(is_valid, 1.0, jnp.nan).astype(value.dtype)
+
+
+def ceil_divide(numerator: int, denominator: int) -> int:
+    return -(-numerator // denominator)
+
+
+def next_power_of_two(count: int) -> int:
+    return 1 << max(count - 1, 0).bit_length()

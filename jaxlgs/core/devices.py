@@ -1,0 +1,117 @@
+"""Cutting independent work into cache-sized tiles, and spreading the tiles over devices."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxlgs.core.arrays import ceil_divide, is_traced
+
+Devices: TypeAlias = Mesh | Sequence[Any] | None
+
+_AXIS = "lanes"
+_CPU_LANES = (1024, 4096)
+_CPU_TILE_VALUES = 2**17
+_ACCELERATOR_TILE_VALUES = 2**27
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def tile_lanes(dimension: int) -> int:
+    """How many lanes to run at once: what fits a CPU's cache, or a large share of a GPU."""
+    if on_cpu():
+        return int(np.clip(_CPU_TILE_VALUES // dimension, *_CPU_LANES))
+    return max(_ACCELERATOR_TILE_VALUES // dimension, 1024)
+
+
+def resolve_mesh(devices: Devices, *inputs: Any, worthwhile: bool = True) -> Mesh | None:
+    """A one-axis mesh, or None to stay where JAX puts the work.
+
+    Unless told otherwise, a call outside any trace uses every local device. A traced call
+    leaves placement to its caller, and so does one under `jax.default_device`.
+    """
+    if devices is None:
+        is_free = not is_traced(inputs) and jax.config.jax_default_device is None  # type: ignore[attr-defined]
+        if not (is_free and worthwhile) or jax.local_device_count() == 1:
+            return None
+        devices = jax.local_devices()
+    flat = np.ravel(devices.devices if isinstance(devices, Mesh) else np.array(devices, object))
+    if not flat.size or not all(isinstance(device, jax.Device) for device in flat):
+        raise ValueError("devices must be a jax.sharding.Mesh or a list such as jax.devices()")
+    if len(set(flat)) < flat.size:
+        raise ValueError("devices names a device twice; list each once")
+    return Mesh(flat, (_AXIS,))
+
+
+def replicate(tree: Any, mesh: Mesh | None) -> Any:
+    """Brings inputs that an earlier call left on other devices to where this one runs."""
+
+    def move(leaf: Any) -> Any:
+        if mesh is None or not isinstance(leaf, jax.Array) or is_traced(leaf):
+            return leaf
+        if not leaf.committed or tuple(_devices_of(leaf)) == tuple(mesh.devices):
+            return leaf
+        return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
+
+    return jax.tree.map(move, tree)
+
+
+def _devices_of(array: jax.Array) -> Any:
+    sharding = array.sharding
+    return (
+        np.ravel(sharding.mesh.devices) if isinstance(sharding, NamedSharding) else array.devices()
+    )
+
+
+class Tiling(NamedTuple):
+    """`count` items as `num_tiles` tiles of `size`, the same number on each device."""
+
+    count: int
+    num_tiles: int
+    size: int
+    mesh: Mesh | None
+
+    @classmethod
+    def of(cls, count: int, largest: int, mesh: Mesh | None = None) -> "Tiling":
+        num_devices = 1 if mesh is None else mesh.size
+        num_tiles = num_devices * ceil_divide(count, largest * num_devices)
+        return cls(count, num_tiles, ceil_divide(count, num_tiles), mesh)
+
+    def map(self, function: Callable[..., Any], shared: Any, items: Any = None) -> Any:
+        """Calls `function(shared, numbers, items)` on each tile and joins the results.
+
+        `numbers` are the tile's item numbers. `items` and the result have the item axis first.
+        The last tile is padded with copies of the last item, whose results are dropped.
+        """
+        padded = self.num_tiles * self.size
+
+        def split(leaf: jax.Array) -> jax.Array:
+            padding = [(0, padded - self.count)] + [(0, 0)] * (leaf.ndim - 1)
+            leaf = jnp.pad(leaf, padding, mode="edge") if padded > self.count else leaf
+            return leaf.reshape(self.num_tiles, self.size, *leaf.shape[1:])
+
+        def on_one_device(shared: Any, tiles: Any) -> Any:
+            if len(tiles[0]) == 1:
+                result = function(shared, *jax.tree.map(lambda leaf: leaf[0], tiles))
+                return jax.tree.map(lambda leaf: leaf[None], result)
+            return jax.lax.map(lambda tile: function(shared, *tile), tiles)
+
+        numbers = jnp.arange(padded, dtype=jnp.int32).reshape(self.num_tiles, self.size)
+        run = on_one_device
+        if self.mesh is not None:
+            run = jax.shard_map(
+                on_one_device,
+                mesh=self.mesh,
+                in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
+                out_specs=PartitionSpec(_AXIS),
+                check_vma=False,
+            )
+        result = run(shared, (numbers, jax.tree.map(split, items)))
+        return jax.tree.map(
+            lambda leaf: leaf.reshape(padded, *leaf.shape[2:])[: self.count], result
+        )

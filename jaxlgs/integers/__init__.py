@@ -1,0 +1,1 @@
+"""The discrete Gaussian over the integers."""

@@ -1,0 +1,71 @@
+"""The mass ρ(Z) of the integers, on the host or the device."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxlgs.core import checks
+from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, is_traced, namespace, nan_unless
+
+# At the seam both sums fall equally fast, and four terms leave an error below exp(−60).
+_SEAM = 1 / SQRT_2PI
+_TERMS = (4, 3, 2, 1)
+# From here on the Poisson terms are zero in any float, and larger widths would only overflow.
+_FLAT = 8.0
+
+
+def log_level_mass(width: AnyArray, center: AnyArray = 0.0, *, relative: bool = False) -> AnyArray:
+    """log ρ(Z) for width σ, unchecked. With `relative`, log(ρ(Z) / s), accurate even if tiny."""
+    xp = namespace(width, center)
+    width, offset = xp.broadcast_arrays(width, center - xp.round(center))
+    is_narrow = width < _SEAM
+    # Each sum sees only widths at which it is finite, or its derivative would leak a NaN.
+    narrow = xp.where(is_narrow, width, _SEAM)
+    wide = xp.where(is_narrow, _SEAM, xp.minimum(width, _FLAT))
+
+    neighbours = sum(
+        xp.exp(-(k * (k / 2 + side * offset) / narrow) / narrow) for k in _TERMS for side in (1, -1)
+    )
+    direct = xp.log1p(neighbours) - (offset / narrow) ** 2 / 2
+    ripples = sum(
+        xp.exp(-2 * (math.pi * k * wide) ** 2) * xp.cos(2 * math.pi * k * offset) for k in _TERMS
+    )
+    poisson = xp.log1p(2 * ripples)
+
+    log_s = xp.log(width) + math.log(SQRT_2PI)
+    if relative:
+        return xp.where(is_narrow, direct - log_s, poisson)
+    return xp.where(is_narrow, direct, poisson + log_s)
+
+
+def log_peak_mass(width: AnyArray, *, relative: AnyArray = False) -> AnyArray:
+    """`log_level_mass` at centre 0, where it is largest, from a single exponential."""
+    xp = namespace(width, relative)
+    s = width * SQRT_2PI
+    is_narrow = s < 1
+    # Jacobi's identity makes the two sums one series, in s or in 1 / s.
+    bounded = xp.clip(s, 1 / (2 * _FLAT), 2 * _FLAT)
+    nome = xp.exp(-math.pi * xp.where(is_narrow, 1 / bounded, bounded) ** 2)
+    series = xp.log1p(2 * nome * (1 + nome**3 * (1 + nome**5)))
+    log_s = xp.log(s)
+    return series + xp.where(is_narrow == relative, xp.where(relative, -log_s, log_s), 0.0)
+
+
+@jax.jit
+def _log_mass_or_nan(sigma: jax.Array, center: jax.Array) -> jax.Array:
+    sigma, center = jnp.broadcast_arrays(sigma, center)
+    return nan_unless(checks.is_positive(sigma), log_level_mass(sigma, center))
+
+
+def log_integer_mass(sigma: Any, center: Any = 0.0) -> jax.Array:
+    """log Σₖ exp(−(k − c)² / 2σ²) over the integers k. `sigma` and `center` broadcast.
+
+    >>> round(float(lgs.log_integer_mass(1.0)), 5)
+    0.91894
+    """
+    sigma, center = checks.positive_array(sigma, "sigma"), checks.real_array(center, "center")
+    if not is_traced(center):
+        center = center - center.round()
+    return _log_mass_or_nan(as_real(sigma), as_real(center))
