@@ -1,0 +1,1 @@
+"""Reading lattices and centres from files."""

@@ -1,0 +1,1 @@
+"""Lattices and their geometry, planned on the host."""

@@ -1,0 +1,155 @@
+"""Deciding whether a concrete matrix is a basis that floats can work with."""
+
+import numpy as np
+
+from jaxlgs.core.arrays import AnyArray
+from jaxlgs.lattices.exact import (
+    ExactMatrix,
+    exact_array,
+    integer_product,
+    looks_rounded,
+    quotients,
+)
+from jaxlgs.lattices.gram_schmidt import (
+    GramSchmidt,
+    exact_cholesky,
+    exact_gram_schmidt,
+    float_condition,
+    float_gram_schmidt,
+)
+from jaxlgs.lattices.unimodular import gram_lll_transform, lll_transform
+
+# Limits on `GramSchmidt.condition`, and on the size for which exact elimination is quick.
+_FLOATS_SUFFICE = 1e6
+_ROUNDING_MOVES_THE_LATTICE = 1e9
+_FLOATS_FAIL = 1e11
+_WITHIN_ROUNDING_OF_DEPENDENT = 1e14
+_EXACT_DIMENSION = 64
+_LENGTH_RANGE = (1e-150, 1e150)
+
+_DEPENDENT = (
+    "the basis vectors are linearly dependent{}; remove the redundant ones "
+    "(if this is a Gram matrix, read it as one)"
+)
+_CANNOT_HOLD = (
+    "floats cannot hold this basis: {}; pass reduce=True to reduce it in exact arithmetic first"
+)
+
+
+class NeedsReductionError(ValueError):
+    pass
+
+
+def require_basis_shape(columns: AnyArray) -> None:
+    if columns.ndim != 2 or not columns.size:
+        raise ValueError(f"a basis must be a non-empty matrix, but has shape {columns.shape}")
+    coordinates, vectors = columns.shape
+    if vectors > coordinates:
+        raise ValueError(
+            f"more vectors ({vectors}) than coordinates ({coordinates}) are linearly dependent; "
+            "check whether the vectors are the rows or the columns"
+        )
+
+
+def require_independent(basis: ExactMatrix) -> None:
+    if basis.rank() < basis.numerators.shape[1]:
+        raise ValueError(_DEPENDENT.format(""))
+
+
+def admit(floats: np.ndarray, exact: ExactMatrix | None) -> GramSchmidt:
+    """The Gram–Schmidt data of a basis whose true value is `exact`, or else `floats`."""
+    smallest, largest = _LENGTH_RANGE
+    if not np.abs(floats).max() < largest:
+        raise NeedsReductionError(_CANNOT_HOLD.format(f"its entries exceed {largest:g}"))
+    result = float_gram_schmidt(floats)
+    if result is None or result.condition() > _FLOATS_SUFFICE:
+        result = _admit_skewed(floats, exact, result)
+    if not result.norms.min() > smallest:
+        raise NeedsReductionError(_CANNOT_HOLD.format(f"a Gram–Schmidt norm is below {smallest:g}"))
+    return result
+
+
+def _admit_skewed(
+    floats: np.ndarray, exact: ExactMatrix | None, estimate: GramSchmidt | None
+) -> GramSchmidt:
+    condition = np.inf if estimate is None else estimate.condition()
+    if exact is None and looks_rounded(floats) and condition > _WITHIN_ROUNDING_OF_DEPENDENT:
+        raise ValueError(
+            _DEPENDENT.format(" to within rounding")
+            + ", or give exact integers or fractions and pass reduce=True"
+        )
+    is_small = floats.shape[1] <= _EXACT_DIMENSION
+    is_rounded = exact is not None and (exact.to_numbers() != floats.astype(object)).any()
+    is_lost = is_rounded and condition > _ROUNDING_MOVES_THE_LATTICE
+    if estimate is not None and not is_small and not is_lost and condition < _FLOATS_FAIL:
+        return estimate
+    exact = exact or ExactMatrix.of(floats)
+    require_independent(exact)
+    if is_lost or not is_small:
+        raise NeedsReductionError(
+            _CANNOT_HOLD.format("it is so skewed that rounding moves the lattice")
+        )
+    return exact_gram_schmidt(exact)
+
+
+def reduced_columns(entries: np.ndarray) -> tuple[ExactMatrix, np.ndarray]:
+    """The LLL-reduced basis and its transform, for a result of `exact_array`."""
+    basis = ExactMatrix.of(entries)
+    if looks_rounded(entries):
+        admit(entries, None)  # LLL would turn rounding noise into a tiny lattice vector
+    else:
+        require_independent(basis)
+    transform = lll_transform(basis.numerators)
+    return basis.times(transform), transform
+
+
+def require_square(matrix: AnyArray, name: str) -> None:
+    if matrix.ndim != 2 or not matrix.size or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}")
+
+
+def require_symmetric(matrix: np.ndarray, name: str) -> None:
+    tolerance = 1e-6 * np.abs(matrix).max() if looks_rounded(matrix) else 0
+    if (np.abs(matrix - matrix.T) > tolerance).any():
+        raise ValueError(f"{name} is not symmetric; check that it is not a basis or a square root")
+
+
+def basis_of_gram(matrix: object, reduce: bool) -> tuple[np.ndarray, np.ndarray | None]:
+    """A triangular basis with this Gram matrix, or with its reduction, and the transform."""
+    entries = exact_array(matrix, "the Gram matrix")
+    require_square(entries, "the Gram matrix")
+    require_symmetric(entries, "the Gram matrix")
+    entries = np.triu(entries) + np.triu(entries, 1).T
+    basis, transform = _cholesky(entries), None
+    if reduce:
+        gram = ExactMatrix.of(entries)
+        transform = gram_lll_transform(gram.numerators)
+        numerators = integer_product(transform.T, gram.times(transform).numerators)
+        basis = _cholesky(ExactMatrix(numerators, gram.denominator).to_numbers())
+    if float_condition(basis) > _ROUNDING_MOVES_THE_LATTICE:
+        raise NeedsReductionError(
+            _CANNOT_HOLD.format("a square root of its Gram matrix is too skewed")
+        )
+    return basis, transform
+
+
+def _cholesky(gram: np.ndarray) -> np.ndarray:
+    try:
+        basis = np.linalg.cholesky(quotients(gram) if gram.dtype == object else gram).T
+        condition = float_condition(basis)
+    except np.linalg.LinAlgError:
+        condition = np.inf
+    # A Gram matrix squares the basis's condition.
+    if condition**2 < _FLOATS_SUFFICE:
+        return basis
+    is_rounded = looks_rounded(gram)
+    if is_rounded and condition**2 < _WITHIN_ROUNDING_OF_DEPENDENT and len(gram) > _EXACT_DIMENSION:
+        return basis
+    is_singular = is_rounded and condition**2 >= _WITHIN_ROUNDING_OF_DEPENDENT
+    exact = None if is_singular else exact_cholesky(ExactMatrix.of(gram))
+    if exact is None:
+        raise ValueError(
+            "the Gram matrix is not positive definite, so its vectors are linearly dependent or "
+            "do not exist; remove the redundant rows and columns, or check the entries"
+        )
+    return exact

@@ -1,0 +1,216 @@
+"""Placing a centre in a lattice: Babai's point, and what is left over.
+
+Everything that follows works with the small leftover, so a far centre costs no precision.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlgs.core import checks
+from jaxlgs.core.arrays import (
+    AnyArray,
+    as_real,
+    expand_like,
+    integer_dtype,
+    is_traced,
+    matmul,
+    namespace,
+    nan_unless,
+    to_device,
+)
+from jaxlgs.core.compensated import float32_remainder, usable_remainder
+from jaxlgs.lattices.exact import ExactMatrix, exact_array, narrowest_integers, quotients
+from jaxlgs.lattices.gram_schmidt import GramSchmidt
+from jaxlgs.lattices.lattice import (
+    Lattice,
+    gram_schmidt,
+    host_data,
+    require_lattice,
+    subtract_points,
+)
+
+# Float64 suffices while the numbers that cancel are below this many Gram–Schmidt norms.
+_FLOATS_SUFFICE = 2.0**16
+_MAX_REFINEMENTS = 100
+
+
+class Center(NamedTuple):
+    """One centre or a batch: floats or fractions on the host, or traced with a remainder."""
+
+    value: AnyArray
+    remainder: AnyArray = None
+
+    @classmethod
+    def checked(cls, lattice: Lattice, center: Any, name: str = "the centre") -> "Center":
+        require_lattice(lattice)
+        if center is None:
+            return cls(np.zeros(lattice.ambient_dimension))
+        value = as_real(center) if is_traced(center) else exact_array(center, name)
+        if value.ndim == 0 and lattice.ambient_dimension == 1:
+            value = value.reshape(1)
+        checks.require_last_axis(value, lattice.ambient_dimension, name, "each coordinate")
+        return cls(value)
+
+    @classmethod
+    def single(cls, lattice: Lattice, center: Any, name: str = "the centre") -> "Center":
+        result = cls.checked(lattice, center, name)
+        if result.value.ndim > 1:
+            raise ValueError(
+                f"{name} must be one vector, but has shape {result.value.shape}; "
+                "use jax.vmap or sample_at_centers for several"
+            )
+        return result
+
+    @classmethod
+    def batch(cls, lattice: Lattice, centers: Any) -> "Center":
+        """Rows of centres. One vector counts as one row."""
+        value = cls.checked(lattice, centers, "centers").value
+        if value.ndim > 2 or not value.size:
+            raise ValueError(f"centers must have one or more rows, but has shape {value.shape}")
+        return cls(value.reshape(-1, lattice.ambient_dimension))
+
+    def floats(self) -> AnyArray:
+        return quotients(self.value) if self.value.dtype == object else self.value
+
+    def on_device(self) -> tuple[jax.Array, jax.Array]:
+        value = self.floats()
+        if self.remainder is not None:
+            return as_real(value), as_real(self.remainder)
+        return as_real(value), usable_remainder(value, float32_remainder(value))
+
+
+class Placement(NamedTuple):
+    """centre = B · anchor + residual, and `offset` is the residual measured along each level."""
+
+    anchor: AnyArray
+    residual: AnyArray
+    offset: AnyArray
+
+
+class Frame(NamedTuple):
+    """A lattice with the Gram–Schmidt data of the metric ‖whitening · v‖, or of ‖v‖."""
+
+    lattice: Lattice
+    levels: GramSchmidt
+
+    @classmethod
+    def of(cls, lattice: Lattice, whitening: AnyArray = None) -> "Frame":
+        if whitening is None:
+            return cls(lattice, gram_schmidt(lattice))
+        levels = gram_schmidt(whitened(lattice, whitening))
+        return cls(lattice, levels._replace(projector=matmul(levels.projector, whitening)))
+
+    def residual(self, center: Center, coefficients: AnyArray) -> AnyArray:
+        """c − Bx, accurate even where both are huge."""
+        if is_traced(self, center, coefficients):
+            value, remainder = center.on_device()
+            difference = subtract_points(value, self.lattice, jnp.asarray(coefficients))
+            return difference + expand_like(remainder, difference)
+        host = host_data(self.lattice)
+        x = quotients(coefficients) if coefficients.dtype == object else coefficients.astype(float)
+        with np.errstate(over="ignore", invalid="ignore"):
+            size = (np.abs(x) @ np.abs(host.basis).max(axis=0)).max(initial=0)
+        if size < _FLOATS_SUFFICE * host.gram_schmidt.norms.min():
+            return center.floats() - x @ host.basis.T
+        exact_center = ExactMatrix.of(center.value).to_numbers()
+        return quotients(exact_center - self.lattice.exact_points(coefficients))
+
+    def along_levels(self, vectors: AnyArray) -> AnyArray:
+        return matmul(vectors, self.levels.projector.T)
+
+    def place(self, center: Center, bias: AnyArray = 0.0) -> Placement:
+        """Babai's nearest plane: the anchor for which each offset is within ½ of `bias`.
+
+        A traced centre that is not finite, or whose anchor would overflow, gets NaN offsets.
+        """
+        if is_traced(self, center):
+            return self._place_traced(center, bias)
+        residual = center.floats()
+        if not np.isfinite(residual).all():
+            raise ValueError("the centre exceeds 1e308; subtract a nearby lattice point from it")
+        anchor = np.zeros((*residual.shape[:-1], self.lattice.dimension), np.int64)
+        for refinement in range(_MAX_REFINEMENTS):
+            offset = self.along_levels(residual)
+            if refinement and np.abs(offset - bias).max(initial=0) < 0.5 + 1e-6:
+                break
+            step = nearest_plane(self.levels.coupling, offset - bias)
+            if anchor.dtype == object or np.abs(step).max(initial=0) > 2**52:
+                anchor = anchor.astype(object) + ExactMatrix.of(step).numerators
+            else:
+                anchor = anchor + step.astype(np.int64)
+            residual = self.residual(center, anchor)
+        return Placement(narrowest_integers(anchor), residual, self.along_levels(residual))
+
+    def _place_traced(self, center: Center, bias: AnyArray) -> Placement:
+        frozen, (residual, _) = jax.lax.stop_gradient((self, center.on_device()))
+        coupling, bias = as_real(frozen.levels.coupling), expand_like(as_real(bias), residual)
+        rough = _traced_nearest_plane(coupling, frozen.along_levels(residual) - bias)
+        anchor = rough.astype(integer_dtype())
+        # The rough pass rounds a far centre. A second one, on the exact leftover, mends that.
+        residual = jax.lax.stop_gradient(self.residual(center, anchor))
+        step = _traced_nearest_plane(coupling, frozen.along_levels(residual) - bias)
+        anchor = anchor + step.astype(integer_dtype())
+        fits = (jnp.abs(rough) < 0.999 * np.iinfo(anchor.dtype).max).all(axis=-1, keepdims=True)
+        residual = nan_unless(fits, self.residual(center, anchor))
+        return Placement(anchor, residual, self.along_levels(residual))
+
+    def outside_span(self, residual: AnyArray) -> AnyArray:
+        """The part of a residual that no combination of the basis reaches."""
+        if self.lattice.ambient_dimension == self.lattice.dimension:
+            return namespace(residual).zeros_like(residual)
+        return residual - matmul(self.levels.coordinates(residual), self.lattice.basis.T)
+
+
+def whitened(lattice: Lattice, whitening: AnyArray) -> Lattice:
+    if is_traced(lattice, whitening):
+        return Lattice.from_columns(matmul(as_real(whitening), as_real(lattice.basis)))
+    host, matrix = host_data(lattice), np.asarray(whitening, np.float64)
+    if not np.array_equal(host.plans.get("whitening", ()), matrix):
+        host.plans.update(whitening=matrix, whitened=Lattice.from_columns(matrix @ host.basis))
+    return host.plans["whitened"]
+
+
+def nearest_plane(coupling: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    x = np.zeros_like(offsets)
+    for level in reversed(range(len(coupling))):
+        x[..., level] = np.round(offsets[..., level] - x @ coupling[level])
+    return x
+
+
+@jax.jit
+def _traced_nearest_plane(coupling: jax.Array, offsets: jax.Array) -> jax.Array:
+    def round_level(x: jax.Array, level: jax.Array) -> tuple[jax.Array, None]:
+        nearest = jnp.round(offsets[..., level] - matmul(x, coupling[level]))
+        return x.at[..., level].set(nearest), None
+
+    levels = jnp.arange(len(coupling))
+    return jax.lax.scan(round_level, jnp.zeros_like(offsets), levels, reverse=True)[0]
+
+
+def device_anchor(anchor: AnyArray, reach: float = 0.0) -> jax.Array:
+    """The anchor in the device's integer type, refused if it or the draws round it overflow."""
+    if is_traced(anchor):
+        return anchor
+    largest = float(quotients(np.abs(anchor).max(initial=0, keepdims=True)).item())
+    checks.require_integer_range(largest + reach, "the coefficients")
+    return to_device(anchor.astype(integer_dtype()))
+
+
+def babai(lattice: Lattice, center: Any, *, return_valid: bool = False) -> Any:
+    """The coefficients of Babai's nearest-plane point, for one centre or a batch (..., m).
+
+    Traced input cannot raise: with `return_valid=True` the result is `(x, is_valid)`, and an
+    invalid row holds the smallest value of the integer type.
+
+    >>> lgs.babai(lgs.Lattice.from_rows([[2, 0], [1, 0.5]]), [2.9, 0.6]).tolist()
+    [1, 1]
+    """
+    checked = Center.checked(lattice, center)
+    placement = Frame.of(lattice).place(checked)
+    anchor = device_anchor(placement.anchor)
+    is_valid = jnp.isfinite(placement.offset).all(axis=-1)
+    anchor = jnp.where(is_valid[..., None], anchor, np.iinfo(anchor.dtype).min)
+    return (anchor, is_valid) if return_valid else anchor

@@ -1,0 +1,99 @@
+"""Gram–Schmidt data of a basis: in float64, in exact arithmetic, or under a trace."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from jaxlgs.core.arrays import AnyArray, matmul, namespace, nan_unless
+from jaxlgs.lattices.exact import ExactMatrix, from_flint, quotients, to_flint
+
+
+class GramSchmidt(NamedTuple):
+    """B = Q · diag(norms) · coupling, with `coupling` unit upper triangular.
+
+    `projector` is diag(1 / norms) · Qᵀ: it measures a vector along each level, in that level's
+    own spacing.
+    """
+
+    norms: AnyArray
+    coupling: AnyArray
+    inverse_coupling: AnyArray
+    projector: AnyArray
+
+    def condition(self) -> AnyArray:
+        """The largest ‖bⱼ‖ ‖dualⱼ‖: the factor by which this basis magnifies rounding errors."""
+        xp = namespace(self.norms)
+        ratios = self.norms[:, None] / self.norms[None, :]
+        lengths = ((xp.triu(ratios) * self.coupling) ** 2).sum(axis=0)
+        dual_lengths = ((xp.triu(ratios) * self.inverse_coupling) ** 2).sum(axis=1)
+        return xp.sqrt((lengths * dual_lengths).max())
+
+    def coordinates(self, vectors: AnyArray) -> AnyArray:
+        """The real x for which Bx is the projection of each vector."""
+        return matmul(matmul(vectors, self.projector.T), self.inverse_coupling.T)
+
+
+def float_gram_schmidt(basis: np.ndarray) -> GramSchmidt | None:
+    """None if the vectors are dependent to working precision."""
+    orthonormal, triangle = np.linalg.qr(basis)
+    diagonal = np.diag(triangle)[:, None]
+    with np.errstate(all="ignore"):
+        coupling, projector = triangle / diagonal, orthonormal.T / diagonal
+        if not np.isfinite(coupling).all():
+            return None
+        inverse = scipy.linalg.solve_triangular(coupling, np.eye(len(coupling)))
+        result = GramSchmidt(np.abs(diagonal[:, 0]), coupling, inverse, projector)
+        return result if np.isfinite(result.condition()) else None
+
+
+def float_condition(basis: np.ndarray) -> float:
+    result = float_gram_schmidt(basis) if np.isfinite(basis).all() else None
+    return np.inf if result is None else result.condition()
+
+
+def exact_gram_schmidt(basis: ExactMatrix) -> GramSchmidt:
+    """Correct to rounding however skewed the basis is. The vectors must be independent."""
+    rows = basis.numerators.T
+    n = len(rows)
+    gram = from_flint(to_flint(rows) * to_flint(rows.T))
+    # Elimination without fractions leaves row i scaled by the determinant of the first i vectors.
+    augmented = np.hstack([gram, np.eye(n, dtype=int).astype(object), rows])
+    upper = from_flint(to_flint(augmented).fflu()[3])
+    minors = upper.diagonal()[:, None]
+    previous = np.vstack([np.ones((1, 1), object), minors[:-1]])
+    return GramSchmidt(
+        norms=np.sqrt(quotients(minors, previous * basis.denominator**2))[:, 0] * basis.scale,
+        coupling=quotients(upper[:, :n], minors),
+        inverse_coupling=quotients(upper[:, n : 2 * n], previous).T,
+        projector=quotients(upper[:, 2 * n :] * basis.denominator, minors) / basis.scale,
+    )
+
+
+def exact_cholesky(gram: ExactMatrix) -> np.ndarray | None:
+    """An upper triangular basis with this Gram matrix, or None if it is not positive definite."""
+    permutation, _, _, upper = map(from_flint, to_flint(gram.numerators).fflu())
+    minors = upper.diagonal()
+    if (minors <= 0).any() or (permutation.diagonal() != 1).any():
+        return None
+    previous = np.array([1, *minors[:-1]], object)
+    norms = np.sqrt(quotients(minors, previous * gram.denominator))
+    with np.errstate(invalid="ignore"):
+        return norms[:, None] * quotients(upper, minors[:, None])
+
+
+@jax.jit
+def traced_gram_schmidt(basis: jax.Array) -> GramSchmidt:
+    """Differentiable. NaN where the basis is too skewed for the device's floats."""
+    with jax.default_matmul_precision("highest"):
+        orthonormal, triangle = jnp.linalg.qr(basis)
+        diagonal = jnp.diag(triangle)[:, None]
+        coupling = triangle / diagonal
+        inverse = jax.scipy.linalg.solve_triangular(coupling, jnp.eye(len(coupling)))
+    result = GramSchmidt(jnp.abs(diagonal[:, 0]), coupling, inverse, orthonormal.T / diagonal)
+    limit = math.sqrt(10 / float(jnp.finfo(basis.dtype).eps))
+    is_sound = jax.lax.stop_gradient(result).condition() < limit
+    return jax.tree.map(lambda part: nan_unless(is_sound, part), result)

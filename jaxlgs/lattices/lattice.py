@@ -1,0 +1,249 @@
+"""The `Lattice` type."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlgs.core import checks
+from jaxlgs.core.arrays import AnyArray, as_real, expand_like, is_traced, matmul, namespace
+from jaxlgs.core.compensated import (
+    float32_remainder,
+    host_value,
+    subtract_product,
+    usable_remainder,
+)
+from jaxlgs.core.pytrees import host_field, pytree
+from jaxlgs.lattices import admission
+from jaxlgs.lattices.exact import ExactMatrix, exact_array, to_flint
+from jaxlgs.lattices.gram_schmidt import GramSchmidt, traced_gram_schmidt
+
+
+class Family(NamedTuple):
+    """Says that a lattice is `scale` times a named one, or times its dual, in any basis."""
+
+    kind: str
+    dimension: int
+    scale: float = 1.0
+    is_dual: bool = False
+
+
+@dataclasses.dataclass(eq=False)
+class HostData:
+    """What the host knows of a concrete lattice, and the plans it has made for it."""
+
+    basis: np.ndarray
+    gram_schmidt: GramSchmidt
+    given_exactly: ExactMatrix | None = None
+    family: Family | None = None
+    plans: dict[Any, Any] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def exact(self) -> ExactMatrix:
+        return self.given_exactly or ExactMatrix.of(self.basis)
+
+
+@pytree
+class Lattice:
+    """The integer combinations Bx of the columns of `basis`, an m × n matrix with m ≥ n.
+
+    Build one with `from_columns`, `from_rows`, `from_gram` or `from_complex`. A concrete basis
+    is a float64 NumPy array whatever the device's dtype; a traced one is a JAX array.
+
+    >>> lattice = lgs.Lattice.from_rows([[2, 0], [1, 0.5]])
+    >>> lattice.dimension, lattice.gram_schmidt_norms.tolist()
+    (2, [2.0, 0.5])
+    """
+
+    basis: AnyArray
+    _remainder: AnyArray = dataclasses.field(repr=False)
+    _host: HostData | None = host_field()
+
+    @classmethod
+    def from_columns(cls, matrix: Any, reduce: bool = False) -> "Lattice":
+        """The lattice of the columns. Entries may be floats, fractions or integers of any size."""
+        if is_traced(matrix):
+            return _traced_lattice(as_real(matrix), reduce)
+        entries = exact_array(matrix, "the basis")
+        admission.require_basis_shape(entries)
+        if reduce:
+            return concrete_lattice(admission.reduced_columns(entries)[0])
+        return concrete_lattice(ExactMatrix.of(entries) if entries.dtype == object else entries)
+
+    @classmethod
+    def from_rows(cls, matrix: Any, reduce: bool = False) -> "Lattice":
+        """The lattice of the rows, as fplll and Sage write a basis."""
+        rows = as_real(matrix) if is_traced(matrix) else exact_array(matrix, "the basis")
+        return cls.from_columns(rows.T, reduce)
+
+    @classmethod
+    def from_gram(cls, matrix: Any, reduce: bool = False) -> "Lattice":
+        """The lattice with Gram matrix BᵀB, on an upper triangular basis."""
+        if not is_traced(matrix):
+            return concrete_lattice(admission.basis_of_gram(matrix, reduce)[0])
+        admission.require_square(as_real(matrix), "the Gram matrix")
+        return _traced_lattice(jnp.linalg.cholesky(as_real(matrix)).T, reduce)
+
+    @classmethod
+    def from_complex(cls, matrix: Any, reduce: bool = False) -> "Lattice":
+        """Gaussian-integer combinations of complex columns, as the lattice [[Re, −Im], [Im, Re]].
+
+        Move vectors in and out with `embed_complex` and `unembed_complex`.
+        """
+        xp = jnp if is_traced(matrix) else np
+        matrix = xp.asarray(matrix)
+        admission.require_basis_shape(matrix)
+        blocks = [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]
+        return cls.from_columns(xp.block(blocks), reduce)
+
+    @property
+    def dimension(self) -> int:
+        """n, the number of basis vectors."""
+        return self.basis.shape[-1]
+
+    @property
+    def ambient_dimension(self) -> int:
+        """m, the number of coordinates of a point."""
+        return self.basis.shape[-2]
+
+    @property
+    def gram_schmidt_norms(self) -> AnyArray:
+        """The lengths of the Gram–Schmidt vectors, in the order of the basis."""
+        return gram_schmidt(self).norms
+
+    @property
+    def log_volume(self) -> AnyArray:
+        """The logarithm of the volume of a fundamental cell."""
+        norms = self.gram_schmidt_norms
+        return namespace(norms).log(norms).sum()
+
+    def dual(self) -> "Lattice":
+        """The dual lattice, on the basis D with DᵀB = I."""
+        data = gram_schmidt(self)
+        basis = matmul(data.inverse_coupling, data.projector).T
+        if is_traced(self):
+            return _traced_lattice(basis)
+        family = host_data(self).family
+        return concrete_lattice(
+            basis, family and family._replace(scale=1 / family.scale, is_dual=not family.is_dual)
+        )
+
+    def scaled(self, factor: Any) -> "Lattice":
+        """This lattice times a positive number. A named lattice keeps its closed forms."""
+        factor = checks.positive_scalar(factor, "the factor")
+        if is_traced(self, factor):
+            return _traced_lattice(as_real(self.basis) * as_real(factor))
+        host = host_data(self)
+        family = host.family and host.family._replace(scale=host.family.scale * float(factor))
+        if host.given_exactly is None:
+            return concrete_lattice(host.basis * factor, family)
+        exact = dataclasses.replace(host.exact, scale=host.exact.scale * float(factor))
+        return concrete_lattice(exact, family)
+
+    def change_basis(self, transform: Any) -> "Lattice":
+        """The same lattice on the basis `basis @ transform`, for a unimodular integer matrix."""
+        change = ExactMatrix.of(exact_array(transform, "the transform"))
+        if (
+            change.numerators.shape != (self.dimension, self.dimension)
+            or change.denominator != 1
+            or abs(to_flint(change.numerators).det()) != 1
+        ):
+            raise ValueError(
+                f"the transform must be a {self.dimension} × {self.dimension} integer matrix of "
+                "determinant ±1; any other gives another lattice, so use Lattice.from_columns"
+            )
+        return transformed(self, change.numerators)
+
+    def exact_points(self, coefficients: Any) -> np.ndarray:
+        """The points Bx without rounding, as Python integers or fractions of shape (..., m)."""
+        integers = ExactMatrix.of(exact_array(coefficients, "coefficients"))
+        x = integers.numerators
+        checks.require_last_axis(x, self.dimension, "coefficients", "each basis vector")
+        if integers.denominator != 1:
+            raise ValueError("coefficients must be integers: the x of a lattice point Bx")
+        points = host_data(self).exact.times(x.reshape(-1, self.dimension).T).to_numbers()
+        return points.T.reshape(*x.shape[:-1], self.ambient_dimension)
+
+
+def concrete_lattice(basis: np.ndarray | ExactMatrix, family: Family | None = None) -> Lattice:
+    exact = basis if isinstance(basis, ExactMatrix) else None
+    floats = basis.to_float() if isinstance(basis, ExactMatrix) else np.array(basis, np.float64)
+    data = admission.admit(floats, exact)
+    for array in (floats, *data):
+        array.flags.writeable = False  # plans are cached, and an edit in place would outdate them
+    return Lattice(floats, float32_remainder(floats), HostData(floats, data, exact, family))
+
+
+def _traced_lattice(basis: jax.Array, reduce: bool = False) -> Lattice:
+    if reduce:
+        raise ValueError("reduction runs on the host and needs a concrete basis; do it before jit")
+    admission.require_basis_shape(basis)
+    return Lattice(basis, jnp.zeros_like(basis))
+
+
+def require_lattice(lattice: Any) -> None:
+    if not isinstance(lattice, Lattice):
+        raise ValueError(
+            f"expected a Lattice, not {type(lattice).__name__}; build one with named_lattice, "
+            "Lattice.from_rows or Lattice.from_columns"
+        )
+
+
+def host_data(lattice: Lattice) -> HostData:
+    if lattice._host is None:
+        if is_traced(lattice):
+            raise ValueError("this runs on the host and needs a concrete basis; do it before jit")
+        admission.require_basis_shape(lattice.basis)
+        basis = checks.real_array(host_value(lattice.basis, lattice._remainder), "the basis")
+        lattice._host = HostData(basis, admission.admit(basis, None))
+    return lattice._host
+
+
+def gram_schmidt(lattice: Lattice) -> GramSchmidt:
+    if is_traced(lattice):
+        return traced_gram_schmidt(as_real(lattice.basis))
+    return host_data(lattice).gram_schmidt
+
+
+def subtract_points(start: jax.Array, lattice: Lattice, coefficients: jax.Array) -> jax.Array:
+    """`start − Bx` on the device, with no loss where the two nearly cancel."""
+    start = jnp.broadcast_to(
+        expand_like(start, coefficients), (*coefficients.shape[:-1], lattice.ambient_dimension)
+    )
+    remainder = usable_remainder(lattice.basis, lattice._remainder)
+    difference = subtract_product(start, coefficients, as_real(lattice.basis).T)
+    return difference - matmul(as_real(coefficients), remainder.T)
+
+
+def transformed(lattice: Lattice, transform: np.ndarray) -> Lattice:
+    """`change_basis` for a transform known to be unimodular."""
+    if not is_traced(lattice):
+        host = host_data(lattice)
+        return concrete_lattice(host.exact.times(transform), host.family)
+    checks.require_integer_range(
+        float(np.abs(transform).max()), "the entries of the change of basis"
+    )
+    columns = jnp.asarray(transform.T.astype(np.int64))
+    return _traced_lattice(
+        -subtract_points(jnp.zeros(lattice.ambient_dimension), lattice, columns).T
+    )
+
+
+def embed_complex(vectors: Any) -> AnyArray:
+    """Complex vectors (..., m) as the real vectors (Re, Im) of shape (..., 2m)."""
+    xp = namespace(vectors)
+    vectors = xp.asarray(vectors)
+    return xp.concatenate([vectors.real, vectors.imag], axis=-1)
+
+
+def unembed_complex(vectors: Any) -> AnyArray:
+    """The inverse of `embed_complex`, for points or for coefficients."""
+    xp = namespace(vectors)
+    vectors = xp.asarray(vectors)
+    if vectors.ndim == 0 or vectors.shape[-1] % 2:
+        raise ValueError(f"an embedded vector has even length, but the shape is {vectors.shape}")
+    real, imaginary = xp.split(vectors.astype(complex), 2, axis=-1)
+    return real + 1j * imaginary
