@@ -1,0 +1,1 @@
+"""Theta series: the Gaussian mass of a lattice, with a certified error."""

@@ -1,0 +1,49 @@
+"""A bound on what a truncated theta series leaves out.
+
+On a piece a ≤ σ ≤ b the terms kept are those with Q = primal / 2b² + 2π²a² · dual ≤ T. For any
+0 < λ < 1 the others sum to at most exp(−(1 − λ)T) · Σ exp(−λQ), and that sum is at most the
+product of the levels' masses at centre 0, which is the inequality behind δ.
+"""
+
+import math
+
+import numpy as np
+
+from jaxlgs.core.arrays import AnyArray, namespace
+from jaxlgs.integers.normalizer import log_peak_mass
+
+_TILTS = np.concatenate([np.geomspace(1e-7, 0.03, 12), np.linspace(0.05, 0.95, 19)])
+
+
+def level_spacings(norms: AnyArray, split: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:
+    """The Gram–Schmidt norms of the form Q."""
+    xp = namespace(norms, split)
+    is_dual = xp.arange(len(norms), dtype=norms.dtype) < split
+    return xp.where(is_dual, math.sqrt(2) * math.pi * lower / norms, norms / (math.sqrt(2) * upper))
+
+
+def _log_tilted_sums(spacings: AnyArray) -> tuple[AnyArray, AnyArray]:
+    xp = namespace(spacings)
+    tilts = xp.asarray(_TILTS, spacings.dtype)
+    return tilts, log_peak_mass(1 / (xp.sqrt(2 * tilts)[:, None] * spacings[None, :])).sum(axis=1)
+
+
+def log_tail(spacings: AnyArray, threshold: AnyArray) -> AnyArray:
+    """An upper bound on log Σ exp(−Q) over Q > threshold."""
+    tilts, log_sums = _log_tilted_sums(spacings)
+    return (log_sums - (1 - tilts) * threshold).min()
+
+
+def threshold_for(spacings: np.ndarray, log_goal: float) -> float:
+    """The smallest threshold whose `log_tail` is at most `log_goal`."""
+    tilts, log_sums = _log_tilted_sums(spacings)
+    return float(((log_sums - log_goal) / (1 - tilts)).min())
+
+
+def log_predicted_points(spacings: np.ndarray, threshold: float) -> float:
+    """The Gaussian heuristic for the widest layer of the enumeration tree."""
+    depths = np.arange(1, len(spacings) + 1)
+    log_balls = depths / 2 * math.log(math.pi * threshold) - [
+        math.lgamma(d / 2 + 1) for d in depths
+    ]
+    return max(float((log_balls - np.cumsum(np.log(np.sort(spacings)))).max()), 0.0)

@@ -1,0 +1,198 @@
+"""The Gaussian mass of a lattice, by whichever route is open."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlgs.core import checks
+from jaxlgs.core.arrays import AnyArray, as_real, is_traced, known_value, nan_unless
+from jaxlgs.core.devices import Devices, resolve_mesh
+from jaxlgs.lattices.frame import Center, Frame
+from jaxlgs.lattices.lattice import Lattice, host_data, require_lattice
+from jaxlgs.theta.closed import ClosedSeries, has_closed_form
+from jaxlgs.theta.planning import MAX_TERMS, plan_enumeration
+from jaxlgs.theta.schedule import Slack
+from jaxlgs.theta.series import ThetaSeries, in_units
+from jaxlgs.theta.terms import Mass
+
+_RTOL = 1e-9
+_EVERY_SIGMA = (0.0, math.inf)
+_RANGE_ROUNDING = 1e-6
+_LONG_SCAN = 64
+
+
+def theta_series(
+    lattice: Lattice,
+    center: Any = None,
+    sigma_range: tuple[float, float] | None = None,
+    rtol: float = _RTOL,
+    *,
+    center_slack: float | None = None,
+    basis_slack: float | None = None,
+    max_terms: int = MAX_TERMS,
+) -> ThetaSeries:
+    """Plans the mass on the host, to relative error `rtol` for σ in `sigma_range` (default: all).
+
+    Pass the result as `series=` where the basis or the centre is traced. It covers centres
+    within `center_slack` of `center` modulo the lattice (`math.inf` for all), and bases that
+    stretch no vector by more than the ratio `basis_slack`, scaling and rotation aside. By
+    default it takes as much slack as is cheap. Beyond what it covers, results are NaN.
+
+    >>> lattice = lgs.Lattice.from_rows([[2, 0], [1, 0.5]])
+    >>> series = lgs.theta_series(lattice, center_slack=math.inf)
+    >>> mass_at = jax.jit(lambda center: lgs.log_mass(lattice, 0.3, center, series))
+    >>> round(float(mass_at(jnp.array([0.7, 0.2]))), 4)
+    -0.7713
+    """
+    require_lattice(lattice)
+    if is_traced(lattice, center, sigma_range, rtol):
+        raise ValueError(
+            "theta_series plans on the host and needs concrete input; call it before jit"
+        )
+    slack = None
+    if center_slack is not None or basis_slack is not None:
+        slack = Slack(float(center_slack or 0), float(basis_slack or 0))
+        if not (slack.center >= 0 and 0 <= slack.basis < math.inf):
+            raise ValueError("center_slack and basis_slack must be zero or positive")
+    return _plan(
+        lattice,
+        Center.single(lattice, center),
+        _checked_range(sigma_range),
+        float(checks.probability(rtol, "rtol")),
+        slack,
+        checks.count(max_terms, "max_terms"),
+    )
+
+
+def _checked_range(sigma_range: Any) -> tuple[float, float]:
+    if sigma_range is None:
+        return _EVERY_SIGMA
+    ends = np.asarray(sigma_range, np.float64)
+    if ends.shape != (2,) or not (0 <= ends[0] <= ends[1] and ends[0] < np.inf and ends[1] > 0):
+        raise ValueError(f"sigma_range must be (low, high) with 0 ≤ low ≤ high, not {sigma_range}")
+    return float(ends[0]), float(ends[1])
+
+
+def _plan(
+    lattice: Lattice,
+    center: Center,
+    sigma_range: tuple[float, float],
+    rtol: float = _RTOL,
+    slack: Slack | None = None,
+    max_terms: int = MAX_TERMS,
+) -> ThetaSeries:
+    enumerated = functools.partial(
+        plan_enumeration, lattice, center, sigma_range, rtol, slack, max_terms
+    )
+    if has_closed_form(lattice, center):
+        return ClosedSeries(np.array(sigma_range), lattice, enumerated)
+    return enumerated()
+
+
+def automatic_series(lattice: Lattice, center: Center | None, sigma: AnyArray) -> ThetaSeries:
+    """A plan for a caller who brought none. The last one is kept with the lattice."""
+    origin = Center.checked(lattice, None)
+    if has_closed_form(lattice, center):
+        return _plan(lattice, origin, _EVERY_SIGMA)
+    basis, point = known_value(lattice.basis), known_value((center or origin).value)
+    if basis is None or point is None:
+        raise ValueError(
+            "the basis or the centre is traced, so the sum cannot be planned here; call "
+            "series = theta_series(lattice, center) outside jit or vmap, and pass series=series"
+        )
+    with jax.core.eval_context():
+        if is_traced(lattice):
+            lattice = Lattice.from_columns(basis)
+        planned_center, widths = Center.single(lattice, point), known_value(sigma)
+        needed = _EVERY_SIGMA if widths is None else (float(widths.min()), float(widths.max()))
+        plans = host_data(lattice).plans
+        last_center, last = plans.get("theta", (None, None))
+        if not (
+            np.array_equal(last_center, planned_center.value)
+            and last.sigma_range[0] <= needed[0]
+            and last.sigma_range[1] >= needed[1]
+        ):
+            last = _plan(lattice, planned_center, _checked_range(needed), slack=Slack())
+            plans["theta"] = planned_center.value, last
+    return last
+
+
+def mass_in_span(
+    lattice: Lattice,
+    sigma: AnyArray,
+    center: Center | None,
+    series: ThetaSeries | None,
+    devices: Devices = None,
+) -> Mass:
+    """The mass at checked widths, leaving out the centre's distance from the span."""
+    if sigma.size == 0:
+        return Mass(*[jnp.zeros(sigma.shape)] * 3)
+    if series is None:
+        series = automatic_series(lattice, center, sigma)
+    elif not isinstance(series, ThetaSeries):
+        raise ValueError(f"series must come from theta_series, not be a {type(series).__name__}")
+    lowest, highest = series.sigma_range
+    is_inside = (sigma >= lowest * (1 - _RANGE_ROUNDING)) & (
+        sigma <= highest * (1 + _RANGE_ROUNDING)
+    )
+    if not is_traced(is_inside) and not is_inside.all():
+        raise ValueError(
+            f"series certifies sigma from {lowest:g} to {highest:g}, not "
+            f"{np.asarray(sigma)[~is_inside].flat[0]:g}; plan with a wider sigma_range"
+        )
+    mesh = resolve_mesh(
+        devices, lattice, sigma, center, series, worthwhile=sigma.size >= _LONG_SCAN
+    )
+    mass = series._evaluate(lattice, center, sigma, mesh)
+    if is_traced(is_inside):
+        is_valid = is_inside & checks.is_positive(sigma)
+        return jax.tree.map(functools.partial(nan_unless, is_valid), mass)
+    require_covered(mass.log_mass)
+    return mass
+
+
+def require_covered(value: jax.Array) -> None:
+    if not is_traced(value) and value.is_fully_addressable and np.isnan(value).any():
+        raise ValueError(
+            "series does not cover this basis or centre; call theta_series again for them, or "
+            "plan with more center_slack or basis_slack"
+        )
+
+
+def optional_center(lattice: Lattice, center: Any) -> Center | None:
+    require_lattice(lattice)
+    return None if center is None else Center.single(lattice, center)
+
+
+def log_mass(
+    lattice: Lattice,
+    sigma: Any,
+    center: Any = None,
+    series: ThetaSeries | None = None,
+    *,
+    devices: Devices = None,
+) -> jax.Array:
+    """log Σ exp(−‖v − c‖² / 2σ²) over the lattice, for one σ or an array of them.
+
+    Differentiable in σ, the centre and the basis. Where the basis or the centre is traced by
+    jit or vmap, pass a plan from `theta_series`.
+
+    >>> round(float(jnp.exp(-lgs.log_mass(lgs.named_lattice("E8"), (2 * math.pi) ** -0.5))), 5)
+    0.68692
+    """
+    point, sigma = optional_center(lattice, center), checks.positive_array(sigma, "sigma")
+    value = mass_in_span(lattice, sigma, point, series, devices).log_mass
+    if point is None or lattice.dimension == lattice.ambient_dimension:
+        return value
+    frame = Frame.of(lattice)
+    return value + log_outside_factor(frame.outside_span(frame.place(point).residual), sigma)
+
+
+def log_outside_factor(outside: AnyArray, sigma: AnyArray) -> jax.Array:
+    """−‖outside‖² / 2σ², for σ of any shape."""
+    outside = outside.reshape((1,) * sigma.ndim + outside.shape)
+    return -(as_real(in_units(outside, sigma[..., None])) ** 2).sum(axis=-1) / 2

@@ -1,0 +1,149 @@
+"""Enumerating the terms of a theta series on the host."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+
+from jaxlgs.core.arrays import integer_dtype
+from jaxlgs.lattices.enumeration import TooManyPointsError, points_in_ball
+from jaxlgs.lattices.frame import Center, Frame
+from jaxlgs.lattices.lattice import Lattice
+from jaxlgs.lattices.reduction import reduce_if_quick
+from jaxlgs.theta import certificate
+from jaxlgs.theta.enumerated import EnumeratedSeries, Planned, Shape, Vectors
+from jaxlgs.theta.schedule import Piece, Slack, schedule
+from jaxlgs.theta.terms import Pieces, Terms, into_chunks, pad_pieces, term_chunks
+
+MAX_TERMS = 10_000_000
+# Planning for less than the stated error leaves room for small moves of the basis and centre.
+_SAFETY = 16.0
+_GENEROUS_TERMS = 40_000
+_GENEROUS_SLACKS = (Slack(math.inf, 0.2), Slack(0.1, 0.05), Slack(0.02, 0.01))
+
+
+class OverBudgetError(ValueError):
+    pass
+
+
+def _over_budget(cost: str, n: int, limit: float) -> OverBudgetError:
+    return OverBudgetError(
+        f"a certified theta series of this {n}-dimensional lattice needs {cost} terms, past the "
+        f"budget of {limit:.3g}; use estimate_log_mass, or give theta_series a sigma_range that "
+        "avoids the middle widths, a larger rtol or a larger max_terms"
+    )
+
+
+def _log_points(pieces: list[Piece]) -> float:
+    return float(scipy.special.logsumexp([piece.log_points for piece in pieces]))
+
+
+def plan_enumeration(
+    lattice: Lattice,
+    center: Center,
+    sigma_range: tuple[float, float],
+    rtol: float,
+    slack: Slack | None,
+    max_terms: int,
+) -> EnumeratedSeries:
+    """With `slack=None`, the plan covers as wide a move as a few terms can buy."""
+    n = lattice.dimension
+    reduced, transform = reduce_if_quick(lattice)
+    frame, unit = Frame.of(reduced), math.exp(reduced.log_volume / n)
+    shape = Shape.of(frame, frame.place(center).offset, unit)
+
+    def pieces_for(slack: Slack) -> list[Piece]:
+        margin = 1.001 + slack.basis
+        scaled_range = sigma_range[0] / (unit * margin), sigma_range[1] * margin / unit
+        return schedule(shape.triangle, shape.center, scaled_range, rtol / _SAFETY, slack)
+
+    pieces = pieces_for(Slack() if slack is None else slack._replace(center=slack.center / unit))
+    limit = max_terms * min(12 / n, 1)  # a term's memory and time grow with the dimension
+    if _log_points(pieces) > math.log(limit):
+        raise _over_budget(f"about 10^{_log_points(pieces) / math.log(10):.1f}", n, limit)
+    affordable = math.log(min(_GENEROUS_TERMS, limit))
+    if slack is None and _log_points(pieces) < affordable:
+        roomy = map(pieces_for, _GENEROUS_SLACKS)
+        pieces = next((option for option in roomy if _log_points(option) < affordable), pieces)
+
+    try:
+        listed = [_list_piece(shape, piece, 2 * limit) for piece in pieces]
+    except TooManyPointsError:
+        raise _over_budget(f"more than {2 * limit:.3g}", n, limit) from None
+    leads, lead_norms, log_errors, raw, merged = zip(*listed, strict=True)
+
+    splits = pad_pieces([float(piece.split) for piece in pieces])
+    upper = pad_pieces([piece.upper for piece in pieces])
+    summary = Pieces(upper, splits, *shape.log_volumes(splits), pad_pieces(lead_norms))
+    if transform is None:
+        transform = np.eye(n, dtype=np.int64)
+    elif np.abs(transform).max() >= np.iinfo(integer_dtype()).max:
+        transform = transform.astype(object)
+    vectors = Vectors(
+        transform,
+        shape,
+        pad_pieces([piece.lower for piece in pieces]),
+        pad_pieces([piece.threshold for piece in pieces]),
+        pad_pieces(leads),
+        *into_chunks(raw, fill=(0, 0)),
+    )
+    return EnumeratedSeries(
+        np.exp(max(log_errors)),
+        np.array(sigma_range),
+        np.float64(rtol),
+        Terms(summary, term_chunks(merged)),
+        vectors,
+        Planned(lattice, center.value, unit),
+    )
+
+
+def _enumerate(shape: Shape, piece: Piece, limit: float) -> tuple[np.ndarray, np.ndarray]:
+    """The piece's vectors and their counts. Of each pair ±y of dual parts, one stands for both."""
+    k = piece.split
+    # The dual basis is lower triangular, so it is enumerated in reverse.
+    dual = math.sqrt(2) * math.pi * piece.lower * shape.inverse[:k, :k].T[::-1, ::-1]
+    scale = 1 / (math.sqrt(2) * piece.upper)
+    form = scipy.linalg.block_diag(dual, scale * shape.triangle[k:, k:])
+    center = np.concatenate([np.zeros(k), scale * shape.center[k:]])
+    vectors = points_in_ball(form, center, piece.threshold * (1 + 1e-12), limit)
+    vectors = vectors.astype(np.int16 if np.abs(vectors).max() < 2**15 else np.int32)
+    vectors[:, :k] = vectors[:, :k][:, ::-1]
+    signs = np.zeros(len(vectors), np.int8)
+    for level in range(k):
+        signs = np.where(signs == 0, np.sign(vectors[:, level]), signs)
+    return vectors[signs >= 0], (1 + signs[signs >= 0]).astype(np.int8)
+
+
+def _list_piece(
+    shape: Shape, piece: Piece, limit: float
+) -> tuple[np.ndarray, float, float, tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
+    """The leading vector, its norm, the log error, and the other terms: raw, and merged."""
+    vectors, counts = _enumerate(shape, piece, limit)
+    blocks = np.array_split(vectors, 1 + vectors.size // 2**20)
+    measured = [shape.measure(block, piece.split) for block in blocks]
+    primal, dual, cosine = map(np.concatenate, zip(*measured, strict=True))
+
+    lead = np.argmin(np.where(counts == 1, primal, np.inf))
+    lead_norm = primal[lead]
+    log_omitted = certificate.log_tail(piece.spacings, piece.threshold)
+    log_error = log_omitted + lead_norm / (2 * piece.upper**2) - piece.log_floor
+
+    # Large terms first, so that evaluation can skip the chunks that no longer matter.
+    primal = primal - lead_norm
+    order = np.argsort(primal / (2 * piece.upper**2) + 2 * (math.pi * piece.lower) ** 2 * dual)
+    order = order[order != lead]
+    merged = _merge_equal_terms(primal[order], dual[order], (cosine * counts)[order])
+    return vectors[lead], lead_norm, log_error, (vectors[order], counts[order]), merged
+
+
+def _merge_equal_terms(
+    primal: np.ndarray, dual: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Joins neighbours that differ by rounding alone, as most do in an integral lattice."""
+    is_new = np.zeros(len(primal), bool)
+    for norms in (primal, dual):
+        is_new |= np.abs(np.diff(norms, prepend=-1.0)) > 1e-14 * np.maximum(norms, 0.1)
+    starts = np.flatnonzero(is_new)
+    totals = np.add.reduceat(weight, starts) if len(starts) else weight
+    return primal[starts], dual[starts], np.zeros(len(starts)), totals

@@ -1,0 +1,132 @@
+"""Choosing, before any enumeration, the cheapest way to cut a range of σ into pieces."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlgs.core.arrays import SQRT_2PI
+from jaxlgs.integers.normalizer import log_level_mass
+from jaxlgs.lattices.enumeration import near_squared_distance
+from jaxlgs.theta import certificate
+
+_MAX_CROSSOVERS = 12
+# A piece that starts this far past the last crossover costs no less, and covers less.
+_SETTLED = 8.0
+
+
+class Slack(NamedTuple):
+    """How far the centre (a length) and the basis (a ratio) may move while a plan still holds."""
+
+    center: float = 0.0
+    basis: float = 0.0
+
+
+class Piece(NamedTuple):
+    lower: float
+    upper: float
+    split: int
+    spacings: np.ndarray
+    threshold: float
+    log_floor: float  # a lower bound on the sum, relative to its leading term
+    log_points: float
+
+
+def _crossovers(norms: np.ndarray) -> tuple[list[int], list[float]]:
+    """The splits with the fewest terms, in order of σ, and the σ at which each yields to the next.
+
+    They are the corners and the slopes of the lower convex hull of the partial log volumes.
+    """
+    log_volumes = np.concatenate([[0.0], np.cumsum(np.log(norms))])
+    splits, sigmas = [0], []
+    while splits[-1] < len(norms):
+        here = splits[-1]
+        slopes = (log_volumes[here + 1 :] - log_volumes[here]) / np.arange(1, len(norms) - here + 1)
+        splits.append(here + 1 + int(np.flatnonzero(slopes <= slopes.min() + 1e-9)[-1]))
+        sigmas.append(math.exp(slopes.min()) / SQRT_2PI)
+    return splits, sigmas
+
+
+def schedule(
+    triangle: np.ndarray,
+    center: np.ndarray,
+    sigma_range: tuple[float, float],
+    rtol: float,
+    slack: Slack,
+) -> list[Piece]:
+    """Pieces that cover `sigma_range` for the lattice of `triangle`, of unit volume."""
+    norms, n = np.diag(triangle), len(triangle)
+    splits, crossovers = _crossovers(norms)
+    is_centred = not center.any()
+
+    @functools.cache
+    def distance(split: int) -> float:
+        if is_centred or split == n:
+            return 0.0
+        return math.sqrt(near_squared_distance(triangle[split:, split:], center[split:]))
+
+    @functools.cache
+    def short_dual_norm() -> float:
+        return min(float((np.linalg.inv(triangle) ** 2).sum(axis=1).min()), norms[-1] ** -2)
+
+    def predict(spacings: np.ndarray, threshold: float, split: int, upper: float) -> float:
+        """Far from a coarse top level's planes, most of the threshold is spent on that level."""
+        log_points = {n: 0.0}
+        marks = [] if is_centred else splits[:: max(len(splits) // _MAX_CROSSOVERS, 1)]
+        for start in sorted({0, *(mark for mark in marks if split <= mark < n)}, reverse=True):
+            log_points[start] = min(
+                above
+                + certificate.log_predicted_points(
+                    spacings[start:end], max(threshold - (distance(end) / upper) ** 2 / 2, 1.0)
+                )
+                for end, above in log_points.items()
+            )
+        return log_points[0]
+
+    def piece(lower: float, upper: float, split: int) -> Piece:
+        stretch = 1 + slack.basis
+        spacings = certificate.level_spacings(norms, split, lower, upper)
+        reach = distance(split) * stretch
+        drift = min(slack.center, np.linalg.norm(norms[split:]) / 2) + reach * slack.basis
+        log_floor = float(
+            log_level_mass(lower / (norms[:split] * stretch), 0.5, relative=True).sum()
+        )
+        if is_centred and split == n:
+            # The flatness factor is the sum without its leading term, and needs as many digits.
+            flatness = -2 * (math.pi * lower * stretch) ** 2 * short_dual_norm()
+            log_floor = min(flatness, log_floor if slack.center else 0.0)
+        log_goal = math.log(rtol) + log_floor - ((reach + drift) / upper) ** 2 / 2
+        needed = certificate.threshold_for(spacings / stretch, log_goal)
+        threshold = ((math.sqrt(needed) + drift / (math.sqrt(2) * upper)) * stretch) ** 2
+        log_points = predict(spacings, threshold, split, upper)
+        return Piece(lower, upper, split, spacings, threshold, log_floor, log_points)
+
+    def cheapest_piece(lower: float, upper: float) -> Piece | None:
+        first = int(np.searchsorted(crossovers, lower, side="right"))
+        last = int(np.searchsorted(crossovers, upper))
+        options = splits[first : last + 1]
+        options = options[:: max(len(options) // 4, 1)] + options[-1:]
+        if lower == 0:
+            options = [split for split in options if split == 0]
+        if upper > crossovers[-1]:
+            options = [split for split in options if split == n and lower > 0]
+        candidates = (piece(lower, upper, split) for split in set(options))
+        return min(candidates, key=lambda option: option.log_points, default=None)
+
+    lowest = min(sigma_range[0], crossovers[-1] * _SETTLED)
+    highest = max(sigma_range[1], crossovers[0] / _SETTLED)
+    corners = np.array(crossovers[:: max(len(crossovers) // _MAX_CROSSOVERS, 1)] + crossovers[-1:])
+    cuts = np.unique([*corners, *np.sqrt(corners[1:] * corners[:-1]), 1 / SQRT_2PI])
+    nodes = [lowest, *cuts[(cuts > lowest) & (cuts < highest) & (cuts <= crossovers[-1])], highest]
+
+    best: list[tuple[float, list[Piece]]] = [(-np.inf, [])]
+    for upper in nodes[1:]:
+        routes = [(np.inf, best[0][1])]
+        for lower, (log_cost, pieces) in zip(nodes, best, strict=False):
+            if (last_piece := cheapest_piece(lower, upper)) is not None:
+                routes.append(
+                    (np.logaddexp(log_cost, last_piece.log_points), [*pieces, last_piece])
+                )
+        best.append(min(routes, key=lambda route: route[0]))
+    return best[-1][1]

@@ -1,0 +1,34 @@
+"""What every plan for a theta series offers."""
+
+import abc
+from typing import ClassVar
+
+from jax.sharding import Mesh
+
+from jaxlgs.core.arrays import AnyArray, as_real, is_traced
+from jaxlgs.lattices.frame import Center
+from jaxlgs.lattices.lattice import Lattice
+from jaxlgs.theta.terms import Mass
+
+
+class ThetaSeries(abc.ABC):
+    """A plan made by `theta_series`, which may be closed over or passed as an argument under jit.
+
+    `route` is "closed form" or "enumeration". `error_bound` is the certified relative error of
+    the mass, rounding aside, for every σ in `sigma_range`.
+    """
+
+    route: ClassVar[str]
+    error_bound: AnyArray
+    sigma_range: AnyArray
+
+    @abc.abstractmethod
+    def _evaluate(
+        self, lattice: Lattice, center: Center | None, sigma: AnyArray, mesh: Mesh | None
+    ) -> Mass:
+        """The mass within the span, or NaN for a basis or centre that the plan does not cover."""
+
+
+def in_units(sigma: AnyArray, unit: AnyArray) -> AnyArray:
+    """σ / unit on the device. The host divides where it can, as either may overflow float32."""
+    return as_real(sigma) / as_real(unit) if is_traced(sigma, unit) else as_real(sigma / unit)

@@ -1,0 +1,158 @@
+"""Summing a planned theta series on the device.
+
+σ's axis is cut into pieces. Within one, the first `split` levels are summed in the dual, by
+Jacobi's formula, and the others directly:
+
+    mass = s^split / (their volume) · Σ weight · exp(−primal / 2σ² − 2π²σ² · dual).
+
+Each piece's leading term is kept apart, so that a sum near 1 keeps its relative accuracy.
+Lengths are in units of the n-th root of the lattice's volume.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxlgs.core.arrays import SQRT_2PI, AnyArray, ceil_divide, next_power_of_two
+from jaxlgs.core.devices import Tiling, on_cpu
+
+ABSENT = -1e30  # the logarithm of a padding term's count
+_NEGLIGIBLE = 60.0
+_PIECE_MULTIPLE = 4
+
+
+class Pieces(NamedTuple):
+    upper: AnyArray  # the largest σ of each piece
+    split: AnyArray
+    log_dual_volume: AnyArray  # of the first `split` levels
+    log_primal_volume: AnyArray
+    lead: AnyArray  # `primal` of the leading term
+
+    def index_of(self, sigma: jax.Array) -> jax.Array:
+        return (sigma[:, None] > self.upper[None, :-1]).sum(axis=1, dtype=jnp.int32)
+
+
+class Chunks(NamedTuple):
+    """The other terms, in rows of equal length that each belong to one piece, or to none (−1)."""
+
+    piece: AnyArray
+    primal: AnyArray  # less the piece's lead
+    dual: AnyArray
+    log_count: AnyArray
+    weight: AnyArray
+
+
+class Terms(NamedTuple):
+    pieces: Pieces
+    chunks: Chunks
+
+
+class Mass(NamedTuple):
+    """Three views of the mass within the basis's span, each computed without cancellation."""
+
+    log_mass: jax.Array
+    log_relative: jax.Array  # log(mass · volume / sⁿ), which tends to 0 as σ grows
+    log_flatness: jax.Array  # log(exp(log_relative) − 1), meaningful at centre 0
+
+
+def pad_pieces(values: Sequence[Any]) -> np.ndarray:
+    """Repeats the last piece, so that most plans share their shapes and so their compiled code."""
+    return np.array([*values, *[values[-1]] * (-len(values) % _PIECE_MULTIPLE)])
+
+
+def into_chunks(columns: Sequence[Sequence[np.ndarray]], fill: Sequence[float]) -> list[np.ndarray]:
+    """Each chunk's piece, then each column in chunks. `columns[p]` holds piece p's columns."""
+    longest = max(len(piece[0]) for piece in columns)
+    size = 16 if longest <= 32 else 256 if longest <= 4096 else 4096
+    counts = [ceil_divide(len(piece[0]), size) for piece in columns]
+    total = (
+        next_power_of_two(sum(counts)) if sum(counts) < 64 else ceil_divide(sum(counts), 64) * 64
+    )
+    owner = np.full(total, -1, np.int32)
+    owner[: sum(counts)] = np.repeat(np.arange(len(columns)), counts)
+    result = [owner]
+    for parts, padding in zip(zip(*columns, strict=True), fill, strict=True):
+        flat = np.full((total * size, *parts[0].shape[1:]), padding, np.result_type(*parts))
+        for part, start in zip(parts, size * np.cumsum([0, *counts[:-1]]), strict=True):
+            flat[start : start + len(part)] = part
+        result.append(flat.reshape(total, size, *flat.shape[1:]))
+    return result
+
+
+def term_chunks(columns: Sequence[Sequence[np.ndarray]]) -> Chunks:
+    return Chunks(*into_chunks(columns, fill=(0.0, 0.0, ABSENT, 0.0)))
+
+
+def _sum_chunks(chunks: Chunks, piece: jax.Array, sigma: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The sum of each σ's terms as `scaled · exp(shift)`."""
+    Sum = tuple[jax.Array, jax.Array]
+    primal_rate, dual_rate = 0.5 / sigma**2, 2 * (math.pi * sigma) ** 2
+
+    @jax.checkpoint
+    def add(total: Sum, chunk: Chunks) -> Sum:
+        scaled, shift = total
+        exponents = chunk.log_count[None] - (
+            primal_rate[:, None] * chunk.primal[None] + dual_rate[:, None] * chunk.dual[None]
+        )
+        exponents = jnp.where((piece == chunk.piece)[:, None], exponents, ABSENT)
+        new_shift = jnp.maximum(shift, jax.lax.stop_gradient(exponents).max(axis=1))
+        terms = chunk.weight[None] * jnp.exp(exponents - new_shift[:, None])
+        return scaled * jnp.exp(shift - new_shift) + terms.sum(axis=1), new_shift
+
+    def add_if_needed(total: Sum, chunk: Chunks) -> tuple[Sum, None]:
+        least = primal_rate * chunk.primal.min() + dual_rate * chunk.dual.min()
+        is_negligible = chunk.log_count.max() - least < total[1] - _NEGLIGIBLE
+        is_needed = ((piece == chunk.piece) & ~is_negligible).any()
+        return jax.lax.cond(is_needed, add, lambda total, _: total, total, chunk), None
+
+    start = jnp.zeros_like(sigma), jnp.full_like(sigma, ABSENT / 2)
+    return jax.lax.scan(add_if_needed, start, chunks)[0]
+
+
+def sum_terms(terms: Terms, dimension: int, sigma: jax.Array) -> tuple[Mass, jax.Array]:
+    """The mass at each σ of a vector, and the logarithm of the sum alone, without its factor."""
+    piece = terms.pieces.index_of(sigma)
+    here = jax.tree.map(lambda column: column[piece], terms.pieces)
+    # Beyond these bounds every term but the first is zero, and derivatives would overflow.
+    bound = float(jnp.finfo(sigma.dtype).max) ** (1 / 6.2)
+    scaled, shift = _sum_chunks(terms.chunks, piece, jnp.clip(sigma, 1 / bound, bound**2))
+
+    is_small = shift < 0
+    small = jnp.log1p(jnp.where(is_small, scaled * jnp.exp(jnp.minimum(shift, 0)), 0))
+    large = shift + jnp.log(jnp.where(is_small, 1, scaled + jnp.exp(-jnp.maximum(shift, 0))))
+    log_sum = jnp.where(is_small, small, large) - here.lead / sigma / sigma / 2
+
+    log_s = jnp.log(sigma * SQRT_2PI)
+    relative = log_sum - (dimension - here.split) * log_s + here.log_primal_volume
+    is_dual = here.split == dimension
+    dual_flatness = shift + jnp.log(jnp.where(is_dual & (scaled > 0), scaled, 1))
+    excess = jnp.where(is_dual | (relative <= 0), 1, relative)
+    flatness = jnp.where(is_dual, dual_flatness, excess + jnp.log(-jnp.expm1(-excess)))
+    return Mass(log_sum + here.split * log_s - here.log_dual_volume, relative, flatness), log_sum
+
+
+def map_over_sigma(
+    function: Callable[[Any, jax.Array], Any],
+    shared: Any,
+    sigma: jax.Array,
+    values_each: int,
+    mesh: Mesh | None,
+) -> Any:
+    """`function(shared, vector of σ)` over an array of any shape, in bounded memory."""
+    budget = 2**15 if on_cpu() else 2**24
+    tiling = Tiling.of(sigma.size, max(budget // values_each, 1), mesh)
+    result = tiling.map(lambda shared, _, tile: function(shared, tile), shared, sigma.ravel())
+    return jax.tree.map(lambda leaf: leaf.reshape(sigma.shape), result)
+
+
+@jax.jit(static_argnames=("dimension", "mesh"))
+def evaluate_terms(terms: Terms, sigma: jax.Array, dimension: int, mesh: Mesh | None) -> Mass:
+    def on_tile(terms: Terms, sigma: jax.Array) -> Mass:
+        return sum_terms(terms, dimension, sigma)[0]
+
+    return map_over_sigma(on_tile, terms, sigma, terms.chunks.primal.shape[1], mesh)
