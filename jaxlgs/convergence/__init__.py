@@ -1,0 +1,1 @@
+"""How fast the chains converge: δ, its bounds and its estimates."""

@@ -1,0 +1,123 @@
+"""The best available δ of a concrete target, and the burn-in and the bias of Klein that follow."""
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlgs.convergence.bounds import log_beta
+from jaxlgs.convergence.delta import log_delta
+from jaxlgs.core import checks
+from jaxlgs.core.arrays import is_float32, is_traced
+from jaxlgs.core.streams import Stream
+from jaxlgs.distribution import LatticeGaussian, log_mass_outside_span, spherical_form
+from jaxlgs.integers.normalizer import log_peak_mass
+from jaxlgs.klein.kernel import sweep
+from jaxlgs.klein.plan import plan_klein
+from jaxlgs.lattices.distance import distance_in_span
+from jaxlgs.lattices.enumeration import TooManyPointsError
+from jaxlgs.lattices.frame import Frame
+from jaxlgs.samplers.chain import Chain
+from jaxlgs.samplers.mhk import IndependentChain
+from jaxlgs.samplers.mtmk import MultipleTryChain
+from jaxlgs.samplers.smc import estimate_log_mass
+from jaxlgs.theta.mass import theta_series
+from jaxlgs.theta.planning import OverBudgetError
+from jaxlgs.theta.profile import log_delta_floor_at
+
+_QUICK_TERMS = 1_000_000
+_PARTICLES = 4096
+_STANDARD_ERRORS = 4
+_LONGEST_BURN_IN = 1e9
+
+
+class Assessment(NamedTuple):
+    """log δ lies within `error` of `value`: certainly, or by one standard error if estimated."""
+
+    value: float
+    error: float
+    route: str
+
+    @property
+    def source(self) -> str:
+        return "estimated" if self.route == "estimate" else "certified"
+
+    @property
+    def lower_bound(self) -> float:
+        margin = self.error * (_STANDARD_ERRORS if self.route == "estimate" else 1)
+        return self.value - margin - (1e-4 if is_float32() else 1e-12) * max(-self.value, 1)
+
+
+def assess_delta(target: LatticeGaussian) -> Assessment:
+    """δ by a certified sum if that is quick, and otherwise by the estimator or a profile bound."""
+    lattice, center = spherical_form(target)
+    sigma = float(target.sigma)
+    with contextlib.suppress(OverBudgetError):
+        series = theta_series(
+            lattice, center.value, (sigma, sigma), center_slack=0, max_terms=_QUICK_TERMS
+        )
+        value = float(log_delta(lattice, sigma, center.value, series))
+        return Assessment(value, float(series.error_bound), series.route)
+    widths = sigma / lattice.gram_schmidt_norms
+    floor = log_delta_floor_at(widths, Frame.of(lattice).place(center).offset)
+    bracket = Assessment(floor / 2, -floor / 2, "profile bound")
+    if bracket.error < 1 / _PARTICLES:
+        return bracket
+    log_mass, error = map(float, estimate_log_mass(jax.random.key(0), target, _PARTICLES))
+    value = log_mass - float(log_mass_outside_span(target)) - log_peak_mass(widths).sum()
+    return Assessment(min(value, 0.0), error, "estimate") if error < bracket.error else bracket
+
+
+def burn_in_for(algorithm: Chain, total_variation: float) -> tuple[int, Assessment]:
+    """The moves after which the chain is within `total_variation` of its target."""
+    if not isinstance(algorithm, IndependentChain):
+        raise ValueError(
+            "total_variation needs mhk or mtmk, whose rate is known; for smk estimate a burn-in "
+            "with coupled_total_variation, and pass burn_in"
+        )
+    if algorithm._origin is None or is_traced(algorithm._origin, total_variation):
+        raise ValueError(
+            "total_variation needs a concrete target; build the algorithm outside jit and close "
+            "over it, or pass burn_in from mixing_time"
+        )
+    epsilon = float(checks.probability(total_variation, "total_variation"))
+    target, proposal_sigma = algorithm._origin
+    with jax.core.eval_context():
+        assessment = assess_delta(target)
+        log_rate = assessment.lower_bound + _log_beta(target, proposal_sigma)
+    if isinstance(algorithm, MultipleTryChain):
+        # By Jensen's inequality, k trials minorise at the rate k / (k − 1 + 1/δ).
+        tries = algorithm.num_trials
+        log_rate += math.log(tries) - math.log1p((tries - 1) * math.exp(log_rate))
+    if math.log(-math.log(epsilon)) - log_rate > math.log(_LONGEST_BURN_IN):
+        raise ValueError(
+            f"1/δ may be as large as 10^{-log_rate / math.log(10):.1f} here, so no burn-in within "
+            "reach guarantees that total variation; use exact draws (sample), a wider "
+            "proposal_sigma or a reduced basis"
+        )
+    rate = math.log1p(-min(math.exp(log_rate), 1 - 1e-15))
+    return math.ceil(math.log(epsilon) / rate), assessment
+
+
+def _log_beta(target: LatticeGaussian, proposal_sigma: np.ndarray | None) -> float:
+    if proposal_sigma is None:
+        return 0.0
+    lattice, center = spherical_form(target)
+    distance = 0.0  # understating the distance only lengthens the burn-in
+    with contextlib.suppress(TooManyPointsError):
+        distance = distance_in_span(lattice, center)
+    return float(log_beta(lattice, target.sigma, proposal_sigma, distance=distance))
+
+
+def klein_bias(target: LatticeGaussian) -> float:
+    """An estimate of Klein's total variation from the target, E[(1 − w / δ)₊]."""
+    stream = Stream.from_words(jnp.zeros(2, jnp.uint32)).at_lanes(jnp.arange(_PARTICLES))
+    log_weights = np.asarray(jax.jit(sweep)(plan_klein(target), stream).log_weight, np.float64)
+    # The weights' own mean is the better δ unless Klein misses where the mass lies.
+    log_mean = max(
+        np.logaddexp.reduce(log_weights) - math.log(_PARTICLES), assess_delta(target).lower_bound
+    )
+    return float(np.maximum(-np.expm1(log_weights - log_mean), 0).mean())

@@ -1,0 +1,1 @@
+"""Klein's algorithm: the one kernel that every sampler calls."""

@@ -1,0 +1,30 @@
+"""How the levels are grouped, so that most of the n²/2 multiply-adds run as matrix products."""
+
+from typing import NamedTuple
+
+from jaxlgs.core.arrays import ceil_divide
+
+_BLOCK_LEVELS = 16
+_PANEL_LEVELS = 128
+
+
+class Blocking(NamedTuple):
+    """Panels of blocks of levels. A block's size is even, as levels share random bits in pairs."""
+
+    num_panels: int
+    blocks_per_panel: int
+    block_size: int
+
+    @classmethod
+    def of(cls, dimension: int, *, single_block: bool = False) -> "Blocking":
+        panels = 1 if single_block else ceil_divide(dimension, _PANEL_LEVELS)
+        blocks = 1 if single_block else ceil_divide(dimension, panels * _BLOCK_LEVELS)
+        return cls(panels, blocks, 2 * ceil_divide(dimension, 2 * panels * blocks))
+
+    @property
+    def panel_size(self) -> int:
+        return self.blocks_per_panel * self.block_size
+
+    @property
+    def size(self) -> int:
+        return self.num_panels * self.panel_size

@@ -1,0 +1,189 @@
+"""Klein's sweep from the last level to the first, for many lanes at once.
+
+Lanes lie on the last axis, so every operation is a long vector. A level's centre is its
+offset less Σ μᵢⱼxⱼ. The terms from earlier panels and blocks come from matrix products, and
+only those within a block are summed level by level.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxlgs.core.arrays import matmul
+from jaxlgs.core.streams import Purpose, Stream
+from jaxlgs.integers.inversion import draw_level, precision_of
+from jaxlgs.integers.normalizer import log_level_mass, log_peak_mass
+from jaxlgs.klein.plan import Coupling, KleinPlan
+
+
+class Sweep(NamedTuple):
+    """Klein draws, a column each. The compiler drops whichever fields a caller leaves unused."""
+
+    steps: jax.Array  # coefficients less the anchor, as floats
+    deviations: jax.Array  # each step less its level's centre
+    log_weight: jax.Array  # log ∏ ρ(Z) at the centres met, over the same product at centre 0
+
+
+class _Span(NamedTuple):
+    """A run of consecutive levels, with the effect of all later levels folded into `base`."""
+
+    first: Any
+    coupling: Coupling
+    table: jax.Array
+    base: jax.Array
+    prefix: jax.Array | None
+
+    def part(self, start: jax.Array, size: int) -> "_Span":
+        rows = functools.partial(_slice, start=start, size=size)
+        square = jax.tree.map(lambda matrix: rows(rows(matrix), axis=1), self.coupling)
+        return _Span(self.first + start, square, *jax.tree.map(rows, self[2:]))
+
+
+def _slice(array: jax.Array, start: Any, size: int, axis: int = 0) -> jax.Array:
+    return lax.dynamic_slice_in_dim(array, start, size, axis, allow_negative_indices=False)
+
+
+def _row(array: jax.Array, index: Any) -> jax.Array:
+    return _slice(array, index, 1)[0]
+
+
+def _place(array: jax.Array, rows: jax.Array, start: Any) -> jax.Array:
+    return lax.dynamic_update_slice_in_dim(array, rows, start, 0, allow_negative_indices=False)
+
+
+def split_centers(
+    coupling: Coupling, base: jax.Array, steps: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """`base − coupling @ steps`, as its nearest integer and a fraction in [−½, ½]."""
+    centers = base - matmul(coupling.plain, steps)
+    if coupling.wrapped is None:
+        nearest = jnp.round(centers)
+        return nearest, centers - nearest
+    wrapped = matmul(coupling.wrapped, steps.astype(jnp.int32)).astype(steps.dtype)
+    fraction = base - wrapped * 2.0**-32 - matmul(coupling.rest, steps)
+    fraction = fraction - jnp.round(fraction)
+    return jnp.round(centers - fraction), fraction
+
+
+def _empty(size: int, log_weight: jax.Array) -> Sweep:
+    zeros = jnp.zeros((size, len(log_weight)), log_weight.dtype)
+    return Sweep(zeros, zeros, log_weight)
+
+
+def _join(whole: Sweep, part: Sweep, start: jax.Array) -> Sweep:
+    steps = _place(whole.steps, part.steps, start)
+    return Sweep(steps, _place(whole.deviations, part.deviations, start), part.log_weight)
+
+
+def _sweep_block(span: _Span, stream: Stream, log_weight: jax.Array) -> Sweep:
+    size = len(span.table)
+    pairs = span.first // 2 + jnp.arange(size // 2, dtype=jnp.int32)
+    uniforms = jax.vmap(functools.partial(stream.signed_uniform_pair, Purpose.LEVEL))(pairs)
+    # Masses are multiplied, and one logarithm serves the block, unless the product could overflow.
+    is_short = size <= 32
+
+    def visit(count: jax.Array, carry: tuple[Sweep, jax.Array]) -> tuple[Sweep, jax.Array]:
+        done, masses = carry
+        level = size - 1 - count
+        coupling, row, base, prefix = jax.tree.map(lambda part: _row(part, level), span[1:])
+        nearest, fraction = split_centers(coupling, base, done.steps)
+        pair = _row(uniforms, level >> 1)
+        step, mass = draw_level(
+            row,
+            fraction,
+            jnp.where(level & 1, pair.imag, pair.real),
+            lambda: stream.signed_uniform(Purpose.COARSE_LEVEL, span.first + level),
+        )
+        log_factor = -precision_of(row) * fraction * fraction
+        if not is_short:
+            log_factor, mass = log_factor + jnp.log(mass), jnp.ones_like(mass)
+        if prefix is not None:
+            is_free = jnp.isnan(prefix)
+            step = jnp.where(is_free, step, prefix - nearest)
+            log_factor, mass = jnp.where(is_free, log_factor, 0), jnp.where(is_free, mass, 1)
+        drawn = Sweep((nearest + step)[None], (step - fraction)[None], done.log_weight + log_factor)
+        return _join(done, drawn, level), masses * mass
+
+    start = _empty(size, log_weight), jnp.ones_like(log_weight)
+    done, masses = lax.fori_loop(jnp.int32(0), jnp.int32(size), visit, start)
+    return done._replace(log_weight=done.log_weight + jnp.log(masses))
+
+
+def _sweep_panel(span: _Span, stream: Stream, log_weight: jax.Array, block_size: int) -> Sweep:
+    size = len(span.table)
+    if size == block_size:
+        return _sweep_block(span, stream, log_weight)
+
+    def visit(count: jax.Array, done: Sweep) -> Sweep:
+        start = size - (count + 1) * block_size
+        block = span.part(start, block_size)
+        shift = matmul(_slice(span.coupling.plain, start, block_size), done.steps)
+        block = block._replace(base=block.base - shift)
+        return _join(done, _sweep_block(block, stream, done.log_weight), start)
+
+    return lax.fori_loop(
+        jnp.int32(0), jnp.int32(size // block_size), visit, _empty(size, log_weight)
+    )
+
+
+def _sweep_panels(
+    span: _Span, stream: Stream, log_weight: jax.Array, panel_size: int, block_size: int
+) -> Sweep:
+    size = len(span.table)
+    if size == panel_size:
+        return _sweep_panel(span, stream, log_weight, block_size)
+
+    def visit(count: jax.Array, done: Sweep) -> Sweep:
+        start = size - (count + 1) * panel_size
+        panel, rows = span.part(start, panel_size), _slice(span.coupling.plain, start, panel_size)
+
+        # Only finished panels are multiplied, which skips the zero half of the matrix.
+        def subtract(other: jax.Array, base: jax.Array) -> jax.Array:
+            column = size - (other + 1) * panel_size
+            steps = _slice(done.steps, column, panel_size)
+            return base - matmul(_slice(rows, column, panel_size, axis=1), steps)
+
+        base = jnp.broadcast_to(panel.base, (panel_size, len(log_weight)))
+        panel = panel._replace(base=lax.fori_loop(jnp.int32(0), count, subtract, base))
+        return _join(done, _sweep_panel(panel, stream, done.log_weight, block_size), start)
+
+    return lax.fori_loop(
+        jnp.int32(0), jnp.int32(size // panel_size), visit, _empty(size, log_weight)
+    )
+
+
+def _pad_levels(plan: KleinPlan, columns: jax.Array) -> jax.Array:
+    return jnp.pad(columns, ((0, len(plan.offset) - plan.dimension), (0, 0)))
+
+
+def sweep(
+    plan: KleinPlan,
+    stream: Stream,
+    offsets: jax.Array | None = None,
+    prefix: jax.Array | None = None,
+) -> Sweep:
+    """A Klein draw for each lane of `stream`.
+
+    `offsets`, of shape (n, lanes) or (n, 1), replaces the plan's centre. Where `prefix`, of shape
+    (n, lanes), is not NaN, it fixes the step, and that level leaves the weight alone.
+    """
+    base = plan.offset[:, None] if offsets is None else _pad_levels(plan, offsets)
+    prefix = None if prefix is None else _pad_levels(plan, prefix)
+    span = _Span(jnp.int32(0), plan.coupling, plan.table, base, prefix)
+    log_weight = jnp.zeros(stream.lane.shape, base.dtype)
+    done = _sweep_panels(
+        span, stream, log_weight, plan.blocking.panel_size, plan.blocking.block_size
+    )
+    return Sweep(done.steps[: plan.dimension], done.deviations[: plan.dimension], done.log_weight)
+
+
+def retrace(plan: KleinPlan, steps: jax.Array) -> Sweep:
+    """The sweep that would have drawn `steps`, of shape (n, lanes)."""
+    centers = split_centers(plan.coupling, plan.offset[:, None], _pad_levels(plan, steps))
+    nearest, fraction = (part[: plan.dimension] for part in centers)
+    widths = plan.widths[:, None]
+    log_weight = (log_level_mass(widths, fraction) - log_peak_mass(widths)).sum(axis=0)
+    return Sweep(steps, (steps - nearest) - fraction, log_weight)

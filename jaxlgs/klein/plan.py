@@ -1,0 +1,169 @@
+"""What Klein's kernel needs to know of a target, and whether the device's floats can carry it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlgs.core import checks
+from jaxlgs.core.arrays import (
+    X64_REMEDY,
+    AnyArray,
+    as_real,
+    integer_dtype,
+    is_float32,
+    is_traced,
+    matmul,
+    namespace,
+)
+from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, sigma_of
+from jaxlgs.integers.inversion import NARROWEST, largest_exact_integer, reach_in_widths, tabulate
+from jaxlgs.klein.blocking import Blocking
+from jaxlgs.lattices.frame import device_anchor
+from jaxlgs.lattices.gram_schmidt import GramSchmidt
+
+# Limits on `skew`. Each keeps the rounding of Klein's centres to the stated share of a width.
+PLAIN_SKEW = 2.0**9  # float32, 3e-5
+_TRACED_SKEW = 2.0**14  # float32, 1e-3
+_FLOAT64_SKEW = 2.0**33  # 1e-6
+
+
+class Coupling(NamedTuple):
+    """The Gram–Schmidt coefficients μ above the diagonal.
+
+    On a skewed basis in float32, μx is too large for its fraction to survive. There μ mod 1 is
+    also kept as `wrapped / 2³² + rest`, and integer overflow discards the whole part exactly.
+    """
+
+    plain: jax.Array
+    wrapped: jax.Array | None = None
+    rest: jax.Array | None = None
+
+
+class KleinPlan(NamedTuple):
+    """The kernel works in steps from `anchor`. Its arrays are padded with levels that draw 0."""
+
+    coupling: Coupling
+    table: jax.Array
+    offset: jax.Array
+    widths: jax.Array  # σᵢ, not padded
+    anchor: jax.Array  # not padded
+    is_valid: jax.Array
+
+    @property
+    def dimension(self) -> int:
+        return self.widths.shape[-1]
+
+    @property
+    def blocking(self) -> Blocking:
+        return Blocking.of(self.dimension, single_block=self.coupling.wrapped is not None)
+
+    def table_for(self, widths: jax.Array) -> jax.Array:
+        """A replacement for `table` at other widths, none wider than the plan was checked for."""
+        return _padded_table(widths, len(self.offset))
+
+    def centred(self) -> "KleinPlan":
+        """The same levels round the origin, which is Klein round any lattice point, less it."""
+        return self._replace(offset=jnp.zeros_like(self.offset))
+
+
+def _padded_table(widths: jax.Array, size: int) -> jax.Array:
+    return tabulate(jnp.pad(widths, (0, size - len(widths)), constant_values=NARROWEST))
+
+
+def skew(levels: GramSchmidt) -> AnyArray:
+    """The largest rounding error of a level's centre, in its own widths and machine epsilons."""
+    xp = namespace(levels.norms)
+    ratios = xp.triu(levels.norms[:, None] / levels.norms[None, :])
+    spreads = ((ratios * levels.inverse_coupling) ** 2).sum(axis=1)
+    return xp.sqrt(matmul(xp.triu(ratios * levels.coupling, 1) ** 2, spreads).max())
+
+
+def reach(inverse_coupling: AnyArray, widths: AnyArray) -> AnyArray:
+    """How far each coefficient of a draw can lie from the anchor, far tails included."""
+    return matmul(inverse_coupling**2, (reach_in_widths() * widths + 1) ** 2) ** 0.5
+
+
+def _float_load(levels: GramSchmidt, steps: AnyArray) -> AnyArray:
+    """The largest step or centre, as a share of what the device's floats can count to."""
+    xp = namespace(levels.coupling, steps)
+    centers = matmul(xp.triu(levels.coupling, 1) ** 2, steps**2) ** 0.5
+    return xp.maximum(steps, 4 * centers).max() / largest_exact_integer()
+
+
+def fits_integers(anchor: AnyArray, steps: AnyArray) -> jax.Array:
+    return (
+        jnp.abs(as_real(anchor)).max() + as_real(steps).max()
+        < 0.999 * np.iinfo(integer_dtype()).max
+    )
+
+
+def _coupling(levels: GramSchmidt) -> tuple[Coupling, AnyArray]:
+    """The coefficients, and whether they are precise enough."""
+    amount = skew(levels)
+    if is_traced(amount):
+        limit = _TRACED_SKEW if is_float32() else _FLOAT64_SKEW
+        return Coupling(jnp.triu(levels.coupling, 1)), amount < limit
+    if amount > _FLOAT64_SKEW:
+        raise ValueError(
+            "the basis is too skewed for Klein's centres to be computed in floats; "
+            "pass reduce=True when building the lattice"
+        )
+    upper = np.triu(levels.coupling, 1)
+    if amount < PLAIN_SKEW or not is_float32():
+        return Coupling(as_real(upper)), True
+    scaled = (upper - np.round(upper)) * 2.0**32
+    wrapped = jnp.asarray(np.round(scaled).astype(np.int64).astype(np.int32))
+    return Coupling(as_real(upper), wrapped, as_real((scaled - np.round(scaled)) * 2.0**-32)), True
+
+
+def plan_levels(
+    levels: GramSchmidt, widths: AnyArray, offset: AnyArray, anchor: AnyArray
+) -> KleinPlan:
+    levels, widths, offset = (
+        jax.lax.stop_gradient(part) if is_traced(part) else part
+        for part in (levels, widths, offset)
+    )
+    coupling, is_precise = _coupling(levels)
+    with np.errstate(over="ignore", invalid="ignore"):
+        steps = reach(levels.inverse_coupling, widths)
+        load = _float_load(levels, steps)
+    if not is_traced(load) and not load < 1:
+        remedy = f"{X64_REMEDY}, or " if is_float32() else ""
+        raise ValueError(
+            f"draws would span coefficients of size {steps.max():.3g}, which overflow the exact "
+            f"range of the device's floats; {remedy}lower sigma or pass reduce=True"
+        )
+    anchor = device_anchor(anchor, 0.0 if is_traced(steps) else steps.max())
+    is_valid = is_precise & (load < 1) & fits_integers(anchor, steps)
+    return _assemble(coupling, as_real(widths), as_real(offset), anchor, is_valid)
+
+
+@jax.jit
+def _assemble(
+    coupling: Coupling,
+    widths: jax.Array,
+    offset: jax.Array,
+    anchor: jax.Array,
+    is_valid: jax.Array,
+) -> KleinPlan:
+    padding = Blocking.of(len(widths), single_block=coupling.wrapped is not None).size - len(widths)
+    is_valid &= jnp.isfinite(offset).all() & checks.is_positive(widths).all()
+    widths = jnp.maximum(widths, NARROWEST)
+    return KleinPlan(
+        jax.tree.map(lambda matrix: jnp.pad(matrix, (0, padding)), coupling),
+        _padded_table(widths, len(widths) + padding),
+        jnp.pad(offset, (0, padding)),
+        widths,
+        anchor,
+        is_valid,
+    )
+
+
+def plan_klein(target: LatticeGaussian, sigma: AnyArray = None) -> KleinPlan:
+    """Klein's algorithm round the target's centre, at its σ or at another."""
+    frame = frame_of(target)
+    placement = frame.place(center_of(target))
+    widths = (sigma_of(target) if sigma is None else sigma) / frame.levels.norms
+    return plan_levels(frame.levels, widths, placement.offset, placement.anchor)

@@ -1,0 +1,70 @@
+"""Klein's algorithm as users call it."""
+
+import functools
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from jaxlgs.core import checks
+from jaxlgs.core.arrays import as_real, expand_like, is_traced, nan_unless
+from jaxlgs.core.devices import Devices, Tiling, replicate, resolve_mesh, tile_lanes
+from jaxlgs.core.streams import Stream, key_words
+from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, level_deviations, sigma_of
+from jaxlgs.integers.normalizer import log_level_mass
+from jaxlgs.klein.kernel import sweep
+from jaxlgs.klein.plan import KleinPlan, plan_levels
+from jaxlgs.klein.readout import Draws, Readout, checked_num_samples
+
+
+def klein_sample(
+    key: jax.Array, target: LatticeGaussian, num_samples: int, *, devices: Devices = None
+) -> Draws:
+    """Klein's algorithm (Algorithm 1 of Wang and Ling), on the basis as given.
+
+    Its law is `klein_log_prob`, which is close to the target only above `klein_threshold`.
+    Use `sample` for the target itself.
+
+    >>> target = lgs.LatticeGaussian(lgs.named_lattice("D4"), sigma=2.0)
+    >>> lgs.klein_sample(jax.random.key(0), target, 1000).points.shape
+    (1000, 4)
+    """
+    frame = frame_of(target)
+    placement, widths = frame.place(center_of(target)), sigma_of(target) / frame.levels.norms
+    plan = plan_levels(frame.levels, widths, placement.offset, placement.anchor)
+    readout = Readout.of(frame, placement.anchor, widths, shift=target.shift)
+    num_samples = checked_num_samples(num_samples, readout)
+    inputs = key_words(key), plan, readout
+    mesh = resolve_mesh(devices, inputs, worthwhile=num_samples > tile_lanes(plan.dimension))
+    return _klein_sample(*replicate(inputs, mesh), num_samples, mesh)
+
+
+@functools.partial(jax.jit, static_argnames=("num_samples", "mesh"))
+def _klein_sample(
+    words: jax.Array, plan: KleinPlan, readout: Readout, num_samples: int, mesh: Mesh | None
+) -> Draws:
+    def on_tile(shared: Any, lanes: jax.Array, _: None) -> tuple[jax.Array, ...]:
+        words, plan, readout = shared
+        steps = sweep(plan, Stream.from_words(words).at_lanes(lanes)).steps
+        draws = readout.draws(steps.T, 0, plan.is_valid)
+        return draws.coefficients, draws.points, draws.is_valid
+
+    tiling = Tiling.of(num_samples, tile_lanes(plan.dimension), mesh)
+    coefficients, points, is_valid = tiling.map(on_tile, (words, plan, readout))
+    return Draws(coefficients, points, as_real(num_samples), is_valid)
+
+
+def klein_log_prob(target: LatticeGaussian, coefficients: Any) -> jax.Array:
+    """The log-probability that `klein_sample` draws coefficients of shape (..., n).
+
+    >>> target = lgs.LatticeGaussian(lgs.named_lattice("E8"), sigma=(2 * math.pi) ** -0.5)
+    >>> round(float(jnp.exp(lgs.klein_log_prob(target, [0] * 8))), 5)
+    0.30405
+    """
+    frame, sigma = frame_of(target), sigma_of(target)
+    deviations = level_deviations(target, frame, coefficients)
+    widths = expand_like(sigma / frame.levels.norms, deviations)
+    if is_traced(deviations, widths):
+        deviations, widths = as_real(deviations), as_real(widths)
+    terms = (deviations / widths) ** 2 / 2 + log_level_mass(widths, deviations)
+    return nan_unless(checks.is_positive(sigma), as_real(-terms.sum(axis=-1)))

@@ -1,0 +1,1 @@
+"""Gradients through draws, and optimisation with Optax."""

@@ -1,0 +1,122 @@
+"""Expectations under the lattice Gaussian, and their derivatives."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxlgs.core import checks
+from jaxlgs.core.arrays import as_real, is_traced, known_value, matmul, nan_unless, with_value
+from jaxlgs.distribution import (
+    LatticeGaussian,
+    center_of,
+    frame_of,
+    require_target,
+    sigma_of,
+    spherical_form,
+    whiten,
+)
+from jaxlgs.lattices.frame import Center, Frame
+from jaxlgs.samplers.exact import sample
+from jaxlgs.theta.mass import automatic_series, mass_in_span, require_covered
+from jaxlgs.theta.series import ThetaSeries
+
+
+def _frozen(target: LatticeGaussian) -> LatticeGaussian:
+    """The target without derivatives, and concrete where `jax.grad` alone traced it."""
+    if not is_traced(target):
+        return target
+    frozen = jax.tree.map(
+        lambda leaf: (
+            jax.lax.stop_gradient(leaf) if known_value(leaf) is None else known_value(leaf)
+        ),
+        target,
+    )
+    if not is_traced(target.lattice):
+        frozen.lattice = target.lattice  # with its exact entries and cached plans
+    frozen._exact_center = target._exact_center
+    return frozen
+
+
+def expectation(
+    key: jax.Array, function: Callable[[jax.Array], Any], target: LatticeGaussian, num_samples: int
+) -> Any:
+    """The mean of `function(point)` over exact draws, differentiable in the target and in f.
+
+    Its gradient is the unbiased estimate of ∇E[f] = E[∇f] + Cov(f, ∇ log ρ), which needs no
+    normaliser. The covariance subtracts the mean of f, which keeps its variance low.
+
+    >>> def second_moment(sigma):
+    ...     target = lgs.LatticeGaussian(lgs.named_lattice("Z1"), sigma)
+    ...     return lgs.expectation(jax.random.key(0), lambda v: v @ v, target, 100_000)
+    >>> round(float(jax.grad(second_moment)(2.0)))
+    4
+    """
+    require_target(target)
+    num_samples = checks.count(num_samples, "num_samples", minimum=2)
+    draws = sample(key, _frozen(target), num_samples)
+    points, shares = draws.points, jnp.full(num_samples, 1 / num_samples)
+    if is_traced(target):
+        moving = matmul(as_real(draws.coefficients), as_real(target.lattice.basis).T)
+        points = with_value(moving + as_real(target.shift)[None], points)
+        frame, center = frame_of(target), Center(*center_of(target).on_device())
+        scaled = whiten(target, frame.residual(center, draws.coefficients)) / as_real(
+            sigma_of(target)
+        )
+        log_rho = -(scaled**2).sum(axis=1) / 2
+        # Equal shares whose derivatives are the centred score, with Bessel's correction.
+        tilted = jax.nn.softmax(log_rho - jax.lax.stop_gradient(log_rho))
+        shares = with_value(tilted * (num_samples / (num_samples - 1)), shares)
+
+    def average(values: jax.Array) -> jax.Array:
+        values = values if jnp.iscomplexobj(values) else as_real(values)
+        baseline = jax.lax.stop_gradient(values.mean(axis=0))
+        weights = shares.reshape(-1, *[1] * baseline.ndim).astype(values.dtype)
+        return nan_unless(
+            draws.is_valid.all(), baseline + (weights * (values - baseline[None])).sum(axis=0)
+        )
+
+    return jax.tree.map(average, jax.vmap(function)(points))
+
+
+class Moments(NamedTuple):
+    mean: jax.Array
+    covariance: jax.Array
+
+
+def moments(target: LatticeGaussian, series: ThetaSeries | None = None) -> Moments:
+    """The exact mean and covariance of the points, from two derivatives of the log mass.
+
+    In the span, mean = c + σ²∇ log ρ and covariance = σ²I + σ⁴∇² log ρ, with ∇ in the centre.
+
+    >>> target = lgs.LatticeGaussian(lgs.named_lattice("Z1"), sigma=0.1, center=[0.5])
+    >>> [round(moment.item(), 4) for moment in lgs.moments(target)]
+    [0.5, 0.25]
+    """
+    require_target(target)
+    lattice, center = spherical_form(target)
+    sigma, spherical = sigma_of(target), Frame.of(lattice)
+    residual = spherical.place(center).residual
+    if series is None:
+        series = automatic_series(lattice, Center(residual), sigma)
+    # Nudges run along the Gram–Schmidt directions, in units of σ.
+    norms = spherical.levels.norms
+    directions = as_real(spherical.levels.projector * norms[:, None] * sigma)
+
+    def log_mass_at(nudge: jax.Array) -> jax.Array:
+        moved = Center(as_real(residual) + matmul(nudge, directions))
+        return mass_in_span(lattice, sigma, moved, series).log_mass
+
+    origin = jnp.zeros(lattice.dimension)
+    slope, curvature = jax.linearize(jax.grad(log_mass_at), origin)
+    require_covered(slope)
+    spread = jnp.eye(len(origin)) + jax.lax.map(curvature, jnp.eye(len(origin)))
+
+    frame = frame_of(target)
+    placement = frame.place(center_of(target))
+    unit_steps = matmul(target.lattice.basis, frame.levels.inverse_coupling)
+    to_points = as_real(unit_steps * (sigma / norms)[None, :])
+    nearby = as_real(matmul(unit_steps, placement.offset)) + matmul(to_points, slope)
+    covariance = matmul(to_points, matmul((spread + spread.T) / 2, to_points.T))
+    return Moments(target.points(placement.anchor) + nearby, covariance)

@@ -1,0 +1,1 @@
+"""Running many chains, and judging the result."""

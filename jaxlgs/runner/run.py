@@ -1,0 +1,153 @@
+"""Running many chains."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxlgs.convergence.burn_in import burn_in_for
+from jaxlgs.core import checks
+from jaxlgs.core.arrays import as_real, is_traced, nan_unless
+from jaxlgs.core.devices import Devices, replicate, resolve_mesh
+from jaxlgs.core.pytrees import pytree, static_field
+from jaxlgs.core.streams import key_words
+from jaxlgs.runner.loop import Options, Schedule, revive_states, run_loop, start_states
+from jaxlgs.samplers.chain import Chain, device_positions
+
+MAX_MOVES = 2**31 - 1024
+_FEW_CHAINS = 128
+
+
+class RunState(NamedTuple):
+    """Where a run ended: each chain's state, and the number of moves made so far."""
+
+    states: Any
+    num_moves: jax.Array
+
+
+@pytree
+class Run:
+    """The result of `run_chains`.
+
+    positions: (chain, draw, n), after burn_in + thin moves, burn_in + 2 thin moves, and so on.
+    acceptance_rate, move_rate: (chain,), the share of all this call's moves that were accepted,
+        and that changed the position. NaN if a traced target was bad.
+    means: each chain's mean of `observable` over the draws, or None.
+    final_state: pass it as `initial_state` to go on.
+    burn_in, delta_source: with `total_variation`, the burn-in chosen, and whether the δ behind
+        it was "certified" or "estimated".
+    """
+
+    positions: jax.Array
+    acceptance_rate: jax.Array
+    move_rate: jax.Array
+    means: Any
+    final_state: RunState
+    burn_in: int = static_field()
+    delta_source: str | None = static_field()
+
+
+def run_chains(
+    key: jax.Array,
+    algorithm: Chain,
+    num_chains: int,
+    num_draws: int,
+    burn_in: int = 0,
+    thin: int = 1,
+    initial_position: Any = None,
+    *,
+    total_variation: float | None = None,
+    initial_state: RunState | None = None,
+    observable: Callable[[jax.Array], Any] | None = None,
+    keep_draws: bool = True,
+    progress: bool = False,
+    devices: Devices = None,
+) -> Run:
+    """Runs `num_chains` independent chains, and keeps `num_draws` positions of each.
+
+    Chains start at Babai's point, or at `initial_position`, of shape (n,) or (num_chains, n).
+    For `mhk` and `mtmk`, `total_variation` replaces `burn_in` with the number of moves that
+    brings every draw that close to the target. `observable(position)` is averaged as the run
+    goes, and with `keep_draws=False` nothing else is stored.
+
+    A move's random numbers depend only on the key, the chain's number and the move's number.
+    So a run continued from `initial_state=run.final_state` with the same key equals one long
+    run, and the devices used make no difference beyond rounding.
+
+    >>> algorithm = lgs.mhk(lgs.LatticeGaussian(lgs.named_lattice("E8"), sigma=0.4))
+    >>> run = lgs.run_chains(jax.random.key(0), algorithm, 1000, 10, total_variation=1e-6)
+    >>> run.positions.shape, run.burn_in, run.delta_source
+    ((1000, 10, 8), 24, 'certified')
+    """
+    if not isinstance(algorithm, Chain):
+        raise ValueError(
+            f"algorithm must come from mhk, smk, gibbs or mtmk, not be a {type(algorithm).__name__}"
+        )
+    num_chains, num_draws = (
+        checks.count(num_chains, "num_chains"),
+        checks.count(num_draws, "num_draws"),
+    )
+    burn_in, thin = checks.count(burn_in, "burn_in", minimum=0), checks.count(thin, "thin")
+    values = num_chains * algorithm._plan.dimension * (num_draws * keep_draws + 2)
+    remedy = "keep fewer draws (raise thin instead), or pass an observable and keep_draws=False"
+    checks.require_memory(values, f"{num_chains} chains of {num_draws} draws", remedy)
+
+    delta_source = None
+    if total_variation is not None:
+        if burn_in:
+            raise ValueError("total_variation chooses the burn-in; give one of the two, not both")
+        burn_in, assessment = burn_in_for(algorithm, total_variation)
+        delta_source = assessment.source
+    start = _starting_point(algorithm, num_chains, initial_position, initial_state)
+    num_moves = burn_in + thin * num_draws
+    if num_moves + (0 if is_traced(start.num_moves) else int(start.num_moves)) > MAX_MOVES:
+        raise ValueError(
+            f"one key numbers at most {MAX_MOVES} moves; run fewer, then start again from the "
+            "last positions with a new key"
+        )
+
+    schedule = Schedule(start.num_moves, jnp.int32(burn_in), jnp.int32(thin))
+    inputs = key_words(key), algorithm, start.states, schedule
+    mesh = resolve_mesh(devices, inputs, worthwhile=num_chains > _FEW_CHAINS)
+    inputs = replicate(inputs, mesh)
+    outcome = run_loop(
+        *inputs, Options(num_chains, num_draws, keep_draws, observable, progress, mesh)
+    )
+    end = inputs[3].first_move + num_moves
+    is_valid = inputs[1]._plan.is_valid & (end > 0)
+    return Run(
+        outcome.positions,
+        nan_unless(is_valid, as_real(outcome.num_accepted) / num_moves),
+        nan_unless(is_valid, as_real(outcome.num_moved) / num_moves),
+        jax.tree.map(lambda mean: nan_unless(is_valid, mean), outcome.means),
+        RunState(outcome.states, end),
+        burn_in,
+        delta_source,
+    )
+
+
+def _starting_point(
+    algorithm: Chain, num_chains: int, position: Any, state: RunState | None
+) -> RunState:
+    n = algorithm._plan.dimension
+    if state is None:
+        positions = algorithm._plan.anchor
+        if position is not None:
+            positions = device_positions(position, n, "initial_position")
+        if positions.shape not in ((n,), (num_chains, n)):
+            raise ValueError(
+                f"initial_position has shape {positions.shape}; give {(n,)} or {(num_chains, n)}"
+            )
+        return RunState(start_states(algorithm, positions, num_chains), jnp.int32(0))
+    if position is not None:
+        raise ValueError("give initial_position or initial_state, not both")
+    if not isinstance(state, RunState):
+        raise ValueError("initial_state must be the final_state of an earlier run")
+    expected = jax.eval_shape(algorithm.init, algorithm._plan.anchor)
+    if type(state.states) is not type(expected) or state.states.position.shape != (num_chains, n):
+        raise ValueError(
+            f"initial_state holds {state.states.position.shape[0]} chains of another run; continue "
+            "with the same algorithm and num_chains, or pass its positions as initial_position"
+        )
+    return RunState(revive_states(algorithm, state.states), jnp.asarray(state.num_moves, jnp.int32))

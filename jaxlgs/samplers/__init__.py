@@ -1,0 +1,1 @@
+"""Markov chains, exact draws and decoding, on top of Klein's kernel."""

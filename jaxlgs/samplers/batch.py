@@ -1,0 +1,101 @@
+"""One exact draw round each of many centres."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxlgs.core.arrays import as_real, is_traced
+from jaxlgs.core.devices import Devices, Tiling, replicate, resolve_mesh, tile_lanes
+from jaxlgs.core.streams import Purpose, Stream, key_words
+from jaxlgs.distribution import LatticeGaussian, frame_of, sigma_of
+from jaxlgs.klein.kernel import sweep
+from jaxlgs.klein.plan import KleinPlan, plan_levels
+from jaxlgs.klein.readout import Draws, Readout
+from jaxlgs.lattices.frame import Center
+from jaxlgs.lattices.lattice import Lattice
+from jaxlgs.samplers.envelope import best_basis
+from jaxlgs.samplers.exact import sample
+
+_ROUNDS = 256
+
+
+def sample_at_centers(
+    key: jax.Array, lattice: Lattice, sigma: Any, centers: Any, *, devices: Devices = None
+) -> Draws:
+    """An exact draw for each row of `centers`, of shape (N, m).
+
+    Centres share plain rejection. The few that it cannot serve get `sample`'s planning one by
+    one, or under a trace a False in `Draws.is_valid`.
+
+    >>> centers = [[0.1, 2.9], [-4.2, 1e6]]
+    >>> lgs.sample_at_centers(jax.random.key(0), lgs.named_lattice("Z2"), 0.05, centers).points
+    Array([[ 0.e+00,  3.e+00],
+           [-4.e+00,  1.e+06]], dtype=float32)
+    """
+    batch = Center.batch(lattice, centers)
+    reduced, transform = best_basis(LatticeGaussian(lattice, sigma))
+    frame = frame_of(reduced)
+    placement, widths = frame.place(batch), sigma_of(reduced) / frame.levels.norms
+    origin = np.zeros(lattice.dimension, np.int64)
+    plan = plan_levels(frame.levels, widths, origin, origin)
+    readout = Readout.of(frame, placement.anchor, widths, transform)
+    inputs = key_words(key), plan, readout, jax.lax.stop_gradient(as_real(placement.offset))
+    mesh = resolve_mesh(devices, inputs, worthwhile=len(batch.value) > tile_lanes(plan.dimension))
+    draws = _reject_together(*replicate(inputs, mesh), mesh)
+    if is_traced(draws) or draws.is_valid.all():
+        return draws
+
+    coefficients, points, trials = (
+        np.array(draws.coefficients),
+        np.array(draws.points),
+        draws.num_trials,
+    )
+    for row in np.flatnonzero(~np.asarray(draws.is_valid)):
+        own_key = jax.random.fold_in(jax.random.wrap_key_data(inputs[0], impl="threefry2x32"), row)
+        one = sample(own_key, LatticeGaussian(lattice, sigma, batch.value[row]), 1)
+        coefficients[row], points[row] = np.asarray(one.coefficients), np.asarray(one.points)
+        trials = float(trials) + float(one.num_trials)
+    return Draws(
+        jnp.asarray(coefficients), jnp.asarray(points), as_real(trials), jnp.ones(len(points), bool)
+    )
+
+
+def _serve_tile(shared: Any, numbers: jax.Array, offsets: jax.Array) -> tuple[jax.Array, ...]:
+    """Each round shares the lanes among the centres still waiting, and each takes its first win."""
+    words, plan = shared
+    size, lanes = len(offsets), jnp.arange(tile_lanes(plan.dimension), dtype=jnp.int32)
+    stream = Stream.from_words(words).child(numbers[0]).at_lanes(lanes)
+    is_sound = jnp.isfinite(offsets).all(axis=1) & plan.is_valid
+    Carry = tuple[jax.Array, jax.Array, jax.Array]
+
+    def try_once(carry: Carry) -> Carry:
+        steps, is_waiting, rounds = carry
+        (waiting,) = jnp.nonzero(is_waiting, size=size)
+        owners = waiting[lanes % is_waiting.sum(dtype=jnp.int32)]
+        trials = stream.child(rounds)
+        drawn = sweep(plan, trials, offsets=offsets[owners].T)
+        is_accepted = trials.log_uniform(Purpose.ACCEPT) <= drawn.log_weight
+        winners = jax.ops.segment_min(jnp.where(is_accepted, lanes, len(lanes)), owners, size)
+        has_won = winners < len(lanes)
+        steps = jnp.where(has_won[:, None], drawn.steps.T[jnp.where(has_won, winners, 0)], steps)
+        return steps, is_waiting & ~has_won, rounds + 1
+
+    steps, is_waiting, rounds = jax.lax.while_loop(
+        lambda carry: carry[1].any() & (carry[2] < _ROUNDS),
+        try_once,
+        (jnp.zeros_like(offsets), is_sound, jnp.int32(0)),
+    )
+    return steps, is_sound & ~is_waiting, jnp.full(size, as_real(rounds) * len(lanes) / size)
+
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def _reject_together(
+    words: jax.Array, plan: KleinPlan, readout: Readout, offsets: jax.Array, mesh: Mesh | None
+) -> Draws:
+    tiling = Tiling.of(len(offsets), tile_lanes(plan.dimension), mesh)
+    steps, is_valid, trials = tiling.map(_serve_tile, (words, plan), offsets)
+    return readout.draws(steps, jnp.round(trials.sum()), is_valid)

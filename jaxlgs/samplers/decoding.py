@@ -1,0 +1,182 @@
+"""Decoding by sampling: keep the best of many Klein draws. These are searches, not proofs."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxlgs.core import checks
+from jaxlgs.core.arrays import AnyArray, as_real, ceil_divide, is_traced, matmul, namespace
+from jaxlgs.core.devices import Devices, Tiling, replicate, resolve_mesh, tile_lanes
+from jaxlgs.core.streams import Stream, key_words
+from jaxlgs.klein.kernel import retrace, sweep
+from jaxlgs.klein.plan import KleinPlan, plan_levels
+from jaxlgs.klein.readout import Draws, Readout
+from jaxlgs.lattices.frame import Center, Frame, Placement
+from jaxlgs.lattices.lattice import Lattice, require_lattice
+from jaxlgs.lattices.reduction import reduce_if_quick
+
+# A random centre lies about 0.24 typical Gram–Schmidt norms from the lattice in each coordinate.
+# The default cycles through widths round that, to serve nearer and further centres too.
+_WIDTH_LADDER = np.array([0.27, 0.33, 0.21, 0.39])
+_SHORT_LADDER = np.array([1.0, 1.25, 0.8, 1.5])
+# A search gains nothing from straying far on a level whose spacing is tiny.
+_WIDEST_LEVEL = 0.7
+
+
+class _Search(NamedTuple):
+    plan: KleinPlan
+    widths: jax.Array  # a row for each rung of the ladder
+    norms: jax.Array  # in any unit
+    readout: Readout
+
+
+def _reduced_frame(lattice: Lattice) -> tuple[Frame, np.ndarray | None]:
+    require_lattice(lattice)
+    reduced, transform = (lattice, None) if is_traced(lattice) else reduce_if_quick(lattice)
+    return Frame.of(reduced), transform
+
+
+def _prepare(
+    frame: Frame, transform: np.ndarray | None, anchor: AnyArray, widths: AnyArray
+) -> _Search:
+    norms, origin = frame.levels.norms, np.zeros(frame.lattice.dimension, np.int64)
+    widest = widths.max(axis=0)
+    plan = plan_levels(frame.levels, widest, origin, origin)
+    scaled = as_real(norms / namespace(norms).median(norms))
+    return _Search(plan, as_real(widths), scaled, Readout.of(frame, anchor, widest, transform))
+
+
+def _ladder_widths(sigmas: AnyArray, norms: AnyArray) -> AnyArray:
+    return namespace(sigmas, norms).minimum(sigmas[:, None] / norms[None, :], _WIDEST_LEVEL)
+
+
+def _best_babai(lattice: Lattice, frame: Frame, centers: Center, placement: Placement) -> AnyArray:
+    """Steps to Babai's point in the caller's basis where that beats the reduced one's, else 0."""
+    theirs, ours = Frame.of(lattice).place(centers).residual, placement.residual
+    xp, unit = namespace(theirs), frame.levels.norms.max()
+    is_nearer = (((theirs - ours) / unit) * ((theirs + ours) / unit)).sum(axis=1) < 0
+    return xp.where(is_nearer[:, None], xp.round(frame.levels.coordinates(ours - theirs)), 0)
+
+
+def closest_vector(
+    key: jax.Array,
+    lattice: Lattice,
+    centers: Any,
+    *,
+    num_trials: int = 8192,
+    sigma: Any = None,
+    devices: Devices = None,
+) -> Draws:
+    """The nearest lattice point found for each row of `centers`, of shape (N, m).
+
+    Takes the best of Babai's point and about `num_trials` Klein draws on a reduced basis, so it
+    is never worse than Babai. It is randomised, and does not prove that a point is the closest.
+
+    >>> lattice = lgs.Lattice.from_rows([[2, 0], [1, 0.5]])
+    >>> lgs.closest_vector(jax.random.key(0), lattice, [[0.9, 0.2]]).points.tolist()
+    [[1.0, 0.5]]
+    """
+    frame, transform = _reduced_frame(lattice)
+    batch, norms = Center.batch(lattice, centers), frame.levels.norms
+    placement = frame.place(batch)
+    if sigma is None:
+        widths = _ladder_widths(namespace(norms).median(norms) * _WIDTH_LADDER, norms)
+    else:
+        widths = (checks.positive_scalar(sigma, "sigma") / norms)[None]
+    start = (
+        0 * placement.offset if transform is None else _best_babai(lattice, frame, batch, placement)
+    )
+    search = _prepare(frame, transform, placement.anchor, widths)
+    return _run(key, search, placement.offset, start, num_trials, False, devices)
+
+
+def short_vector(key: jax.Array, lattice: Lattice, *, num_trials: int = 2**20) -> Draws:
+    """The shortest non-zero vector found in about `num_trials` Klein draws, as a single row.
+
+    It is never longer than the shortest vector of the reduced basis. It is randomised, and does
+    not prove that the vector is a shortest one.
+
+    >>> found = lgs.short_vector(jax.random.key(0), lgs.named_lattice("E8"), num_trials=1000)
+    >>> float((found.points**2).sum())
+    2.0
+    """
+    frame, transform = _reduced_frame(lattice)
+    n, norms = lattice.dimension, frame.levels.norms
+    xp = namespace(norms)
+    lengths = xp.sqrt(matmul((norms / norms[0]) ** 2, frame.levels.coupling**2)) * norms[0]
+    # Klein's draws have length about σ√n, except that few leave 0 below a quarter of a spacing.
+    sigma = xp.maximum(lengths.min() / n**0.5, xp.median(xp.minimum(norms, lengths.min())) / 4)
+    search = _prepare(
+        frame, transform, np.zeros(n, np.int64), _ladder_widths(sigma * _SHORT_LADDER, norms)
+    )
+    start = xp.eye(n)[xp.argmin(lengths)][None]
+    return _run(key, search, np.zeros((1, n)), start, num_trials, True, None)
+
+
+def _run(
+    key: jax.Array,
+    search: _Search,
+    offsets: AnyArray,
+    start: AnyArray,
+    num_trials: int,
+    skip_origin: bool,
+    devices: Devices,
+) -> Draws:
+    num_trials, rungs = checks.count(num_trials, "num_trials"), len(search.widths)
+    tile = tile_lanes(search.plan.dimension)
+    rounds = rungs * ceil_divide(num_trials, rungs * tile)
+    lanes = ceil_divide(num_trials, rounds)
+    inputs = jax.lax.stop_gradient((key_words(key), search, as_real(offsets), as_real(start)))
+    mesh = resolve_mesh(devices, inputs, worthwhile=len(offsets) > 1)
+    return _search(*replicate(inputs, mesh), rounds, lanes, skip_origin, mesh)
+
+
+@functools.partial(jax.jit, static_argnames=("lanes", "skip_origin", "mesh"))
+def _search(
+    words: jax.Array,
+    search: _Search,
+    offsets: jax.Array,
+    start: jax.Array,
+    rounds: jax.Array,
+    lanes: int,
+    skip_origin: bool,
+    mesh: Mesh | None,
+) -> Draws:
+    def on_tile(shared: Any, numbers: jax.Array, items: tuple[jax.Array, jax.Array]) -> jax.Array:
+        words, plan, tables, norms, rounds = shared
+        offsets, start = items[0].T, items[1].T
+        centres = (
+            Stream.from_words(words).at_lanes(jnp.arange(lanes)).children(numbers[0], len(numbers))
+        )
+
+        def distances(deviations: jax.Array) -> jax.Array:
+            return ((norms[:, None] * deviations) ** 2).sum(axis=0)
+
+        def improve(
+            number: jax.Array, best: tuple[jax.Array, jax.Array]
+        ) -> tuple[jax.Array, jax.Array]:
+            rung = plan._replace(table=tables[number % len(tables)])
+            drawn = sweep(rung, centres.child(number), offsets=jnp.repeat(offsets, lanes, axis=1))
+            squared = distances(drawn.deviations)
+            if skip_origin:
+                squared = jnp.where((drawn.steps != 0).any(axis=0), squared, jnp.inf)
+            squared = squared.reshape(-1, lanes)
+            winners = squared.argmin(axis=1) + lanes * jnp.arange(len(numbers))
+            # The margin keeps rounding from trading the current point for one slightly worse.
+            is_better = squared.min(axis=1) < best[1] * (1 - 16 * jnp.finfo(squared.dtype).eps)
+            steps = jnp.where(is_better[None], drawn.steps[:, winners], best[0])
+            return steps, jnp.where(is_better, squared.min(axis=1), best[1])
+
+        first = start, distances(retrace(plan, start).deviations - offsets)
+        return jax.lax.fori_loop(0, rounds, improve, first)[0].T
+
+    plan = search.plan
+    tables = jax.vmap(plan.table_for)(search.widths)
+    tiling = Tiling.of(len(offsets), max(tile_lanes(plan.dimension) // lanes, 1), mesh)
+    steps = tiling.map(on_tile, (words, plan, tables, search.norms, rounds), (offsets, start))
+    is_valid = plan.is_valid & jnp.isfinite(offsets).all(axis=1)
+    return search.readout.draws(steps, as_real(rounds) * lanes * len(offsets), is_valid)

@@ -1,0 +1,123 @@
+"""Choosing an envelope of the target that is easy to draw from: a basis, and perhaps a tree."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlgs.core.arrays import AnyArray, as_real, is_traced, namespace
+from jaxlgs.core.streams import Stream
+from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, on_basis, sigma_of
+from jaxlgs.integers.normalizer import log_peak_mass
+from jaxlgs.klein.kernel import Sweep, sweep
+from jaxlgs.klein.plan import PLAIN_SKEW, KleinPlan, plan_levels, skew
+from jaxlgs.lattices.enumeration import TooManyPointsError, near_squared_distance
+from jaxlgs.lattices.frame import Frame, whitened
+from jaxlgs.lattices.lattice import transformed
+from jaxlgs.lattices.reduction import reduce_if_quick
+from jaxlgs.samplers.prefixes import Frontier, PrefixTable, expand
+from jaxlgs.theta.profile import log_delta_floor_at
+
+_LOG_GOOD_ACCEPTANCE = math.log(0.1)
+_PILOT_LANES = 1024
+_LOG_THRESHOLD_STEP = math.log(8)
+_MAX_EXPANSIONS = 12
+
+
+class Envelope(NamedTuple):
+    plan: KleinPlan
+    tree: PrefixTable | None
+
+    def sweep(self, stream: Stream) -> Sweep:
+        """Draws from the envelope. The target is the envelope times their weight."""
+        return sweep(self.plan, stream, prefix=self.tree and self.tree.choose(stream))
+
+
+class EnvelopePlan(NamedTuple):
+    envelope: Envelope
+    log_total: AnyArray  # the envelope's mass, within the span
+    log_acceptance: float | None  # a bound or a pilot's estimate, if the target is concrete
+
+
+def best_basis(target: LatticeGaussian) -> tuple[LatticeGaussian, np.ndarray | None]:
+    """The target on a reduced basis if that has the larger δ or the given one is skewed."""
+    given = frame_of(target).levels
+    if is_traced(given):
+        return target, None
+    if target._whitening is None:
+        reduced, transform = reduce_if_quick(target.lattice)
+    else:
+        reduced, transform = reduce_if_quick(whitened(target.lattice, target._whitening))
+    if transform is None:
+        return target, None
+    if not is_traced(target.sigma) and skew(given) < PLAIN_SKEW:
+        before, after = (
+            log_peak_mass(sigma_of(target) / norms).sum()
+            for norms in (given.norms, reduced.gram_schmidt_norms)
+        )
+        if after > before - math.log(1.5):  # too little to pay for converting back
+            return target, None
+    if target._whitening is not None:
+        reduced = transformed(target.lattice, transform)
+    return on_basis(target, reduced), transform
+
+
+def plan_envelope(target: LatticeGaussian, frame: Frame) -> EnvelopePlan:
+    """The kernel's anchor is left at zero: callers place the steps themselves."""
+    widths, offset = sigma_of(target) / frame.levels.norms, frame.place(center_of(target)).offset
+    plan = plan_levels(frame.levels, widths, offset, np.zeros(len(widths), np.int64))
+    plain = Envelope(plan, None)
+    log_total = log_peak_mass(namespace(widths).asarray(widths)).sum()
+    if is_traced(widths, offset):
+        return EnvelopePlan(plain, log_total, None)
+    log_floor = log_delta_floor_at(widths, offset)
+    if log_floor > _LOG_GOOD_ACCEPTANCE:
+        return EnvelopePlan(plain, log_total, log_floor)
+
+    with jax.core.eval_context():  # the pilots must run now, even inside a caller's jit
+        pilot_plan = plan_levels(frame.levels, widths, offset, np.zeros(len(widths), np.int64))
+        root = Frontier(np.full((1, len(widths)), np.nan), np.array([log_total]))
+        coupling = frame.levels.coupling
+        frontier, log_acceptance = _grow(pilot_plan, root, coupling, widths, offset, log_floor)
+    tree = None if frontier is root else PrefixTable.of(frontier)
+    return EnvelopePlan(Envelope(plan, tree), frontier.log_total, log_acceptance)
+
+
+@jax.jit
+def _log_mean_weight(plan: KleinPlan, prefix: jax.Array) -> jax.Array:
+    stream = Stream.from_words(jnp.zeros(2, jnp.uint32)).at_lanes(jnp.arange(_PILOT_LANES))
+    return jax.nn.logsumexp(sweep(plan, stream, prefix=prefix).log_weight) - math.log(_PILOT_LANES)
+
+
+def _grow(
+    plan: KleinPlan,
+    root: Frontier,
+    coupling: np.ndarray,
+    widths: np.ndarray,
+    offset: np.ndarray,
+    log_floor: float,
+) -> tuple[Frontier, float]:
+    """Expands the tree until most trials would succeed or it would outgrow its budget."""
+
+    def pilot(frontier: Frontier) -> float:
+        return float(_log_mean_weight(plan, as_real(frontier.spread(_PILOT_LANES).T)))
+
+    best, log_acceptance = root, max(pilot(root), log_floor)
+    if log_acceptance > _LOG_GOOD_ACCEPTANCE:
+        return root, log_acceptance
+    nearest = near_squared_distance(coupling / widths[:, None], offset / widths)
+    log_least = max(root.log_total + log_floor, -nearest / 2)
+    log_threshold = max(log_least, root.log_total + log_acceptance) + _LOG_THRESHOLD_STEP
+    for _ in range(_MAX_EXPANSIONS):
+        try:
+            frontier = expand(coupling, widths, offset, log_threshold, log_least)
+        except TooManyPointsError:
+            break
+        if frontier.log_total < best.log_total - math.log(1.5):
+            best, log_acceptance = frontier, max(pilot(frontier), log_least - frontier.log_total)
+        if log_acceptance > _LOG_GOOD_ACCEPTANCE:
+            break
+        log_threshold -= _LOG_THRESHOLD_STEP
+    return best, min(log_acceptance, 0.0)

@@ -1,0 +1,215 @@
+"""Exact, independent draws, by rejection from Klein."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxlgs.core import checks
+from jaxlgs.core.arrays import as_real, ceil_divide, is_float32, is_traced
+from jaxlgs.core.devices import Devices, Tiling, replicate, resolve_mesh, tile_lanes
+from jaxlgs.core.pytrees import host_field, pytree
+from jaxlgs.core.streams import Purpose, Stream, key_words
+from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, sigma_of
+from jaxlgs.klein.readout import Draws, Readout, checked_num_samples
+from jaxlgs.samplers import smc
+from jaxlgs.samplers.envelope import Envelope, best_basis, plan_envelope
+
+# The default budget: this many trials a draw, or this many operations in all if that is more.
+# The second is about ten seconds of one core, and a tenth of it where the cost is unknown.
+_TRIALS_PER_DRAW = 200
+_OPERATIONS = 3e9
+# A run may overshoot its budget by this factor before it gives up, so luck alone never stops it.
+_PATIENCE = 4
+_GRACE_DRAWS = 10
+_UNSURE_BELOW = math.log(1e-2)
+_REMEDY = (
+    "raise sigma, or reduce the basis further (reduce_basis, with a block_size); "
+    "closest_vector finds near points without sampling exactly"
+)
+
+
+def _most_trials_per_draw() -> float:
+    """Rejection magnifies the rounding of Klein's law by the number of trials."""
+    return 1e5 if is_float32() else 1e8
+
+
+@pytree
+class ExactSampler:
+    """A plan for exact draws, made by `exact_sampler`.
+
+    `expected_trials` is a rough number of Klein draws for each exact one. It is None for a traced
+    target, and once the sampler has itself passed through a JAX transformation.
+    """
+
+    _envelope: Envelope = dataclasses.field(repr=False)
+    _readout: Readout = dataclasses.field(repr=False)
+    _trials_hint: jax.Array = dataclasses.field(repr=False)  # zero if unknown
+    expected_trials: float | None = host_field()
+
+    def sample(
+        self,
+        key: jax.Array,
+        num_samples: int,
+        *,
+        max_trials: float | None = None,
+        devices: Devices = None,
+    ) -> Draws:
+        """`num_samples` exact draws. Runs under jit and vmap, with `num_samples` static.
+
+        A request whose expected trials exceed `max_trials` is refused, and a run stops early once
+        it is clearly heading past four times that. Under a trace this clears `Draws.is_valid`.
+        """
+        num_samples, n = (
+            checked_num_samples(num_samples, self._readout),
+            self._envelope.plan.dimension,
+        )
+        budget = _budget(n, num_samples, max_trials)
+        if self.expected_trials is not None and self.expected_trials * num_samples > budget:
+            raise ValueError(
+                f"{num_samples} exact draws need about {self.expected_trials * num_samples:.2g} "
+                f"Klein trials ({self.expected_trials:.2g} each), past the budget of {budget:.2g}; "
+                f"ask for fewer, raise max_trials, {_REMEDY}"
+            )
+        allowance = as_real(budget / num_samples)
+        if max_trials is None:
+            blind = max(_TRIALS_PER_DRAW, budget / num_samples / 10)
+            allowance = jnp.where(self._trials_hint > 0, allowance, blind)
+        inputs = key_words(key), self._envelope, self._readout, allowance
+        mesh = resolve_mesh(devices, inputs, worthwhile=_num_groups(n, num_samples) > 1)
+        draws = _sample(*replicate(inputs, mesh), num_samples, mesh)
+        if not is_traced(draws) and not draws.is_valid.all():
+            raise ValueError(
+                f"rejection stopped after {draws.num_trials:.2g} Klein trials with "
+                f"{draws.is_valid.sum()} of {num_samples} draws; raise max_trials, {_REMEDY}"
+            )
+        return draws
+
+
+def _budget(n: int, num_samples: int, max_trials: float | None) -> float:
+    if max_trials is not None:
+        return float(checks.positive_scalar(max_trials, "max_trials"))
+    return max(_TRIALS_PER_DRAW * num_samples, _OPERATIONS / (n * (1 + n / 256)))
+
+
+def exact_sampler(target: LatticeGaussian) -> ExactSampler:
+    """Plans exact draws once: reduces the basis and expands Klein's tree where either helps.
+
+    Raises if rejection is hopeless even so. A traced target gets plain rejection.
+
+    >>> sampler = lgs.exact_sampler(lgs.LatticeGaussian(lgs.named_lattice("E8"), sigma=0.4))
+    >>> jax.jit(lambda key: sampler.sample(key, 100))(jax.random.key(0)).points.shape
+    (100, 8)
+    """
+    reduced, transform = best_basis(target)
+    frame = frame_of(reduced)
+    anchor, widths = frame.place(center_of(reduced)).anchor, sigma_of(target) / frame.levels.norms
+    readout = Readout.of(frame, anchor, widths, transform, target.shift)
+    if is_traced(widths, anchor):
+        return ExactSampler(plan_envelope(reduced, frame).envelope, readout, as_real(0.0))
+    with jax.core.eval_context():
+        envelope, _, log_acceptance = plan_envelope(reduced, frame)
+        assert log_acceptance is not None
+        if log_acceptance < _UNSURE_BELOW:  # a plain pilot rarely meets the draws that matter
+            estimate = smc.log_acceptance(jnp.zeros(2, jnp.uint32), envelope, 2048)
+            log_acceptance = max(log_acceptance, float(estimate.value))
+    digits = -log_acceptance / math.log(10)
+    if digits > math.log10(_most_trials_per_draw()):
+        raise ValueError(
+            f"exact draws are hopeless here: each needs about 10^{digits:.1f} Klein trials, and "
+            f"the limit is {_most_trials_per_draw():.0e}; {_REMEDY}"
+        )
+    trials = math.exp(-log_acceptance)
+    return ExactSampler(envelope, readout, as_real(trials), trials)
+
+
+def sample(
+    key: jax.Array,
+    target: LatticeGaussian,
+    num_samples: int,
+    *,
+    max_trials: float | None = None,
+    devices: Devices = None,
+) -> Draws:
+    """Exact, independent draws at any σ, with coefficients in the caller's basis.
+
+    A Klein draw is kept with probability ∏ ρ(Z) at its centres over ∏ ρ(Z) at 0, which takes
+    1/δ trials on average. See `exact_sampler` to plan once and draw often.
+
+    >>> deep_hole = lgs.LatticeGaussian(lgs.named_lattice("E8"), 0.1, center=np.eye(8)[0])
+    >>> len(np.unique(lgs.sample(jax.random.key(0), deep_hole, 1000).points, axis=0))
+    16
+    """
+    return exact_sampler(target).sample(key, num_samples, max_trials=max_trials, devices=devices)
+
+
+def _num_groups(n: int, num_samples: int) -> int:
+    """Groups fill independently. Their number ignores the devices, so the draws do too."""
+    lanes = tile_lanes(n)
+    return ceil_divide(num_samples, int(np.clip(num_samples // 16, 2 * lanes, 16 * lanes)))
+
+
+def _fill(
+    envelope: Envelope, stream: Stream, size: int, allowance: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The first `size` accepted trials, how many were found, and how many trials that took."""
+    n = envelope.plan.dimension
+    lanes = tile_lanes(n)
+    stream = stream.at_lanes(jnp.arange(lanes))
+    Carry = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
+
+    def is_worth_going_on(carry: Carry) -> jax.Array:
+        _, filled, rounds, _ = carry
+        # The rule sees only how many were accepted, never which, so stopping biases nothing.
+        share = as_real(filled + _GRACE_DRAWS) / (size + _GRACE_DRAWS)
+        limit = jnp.minimum(_PATIENCE * allowance * size * share / lanes, 2.0**30)
+        return (filled < size) & (as_real(rounds) <= limit) & envelope.plan.is_valid
+
+    def try_once(carry: Carry) -> Carry:
+        kept, filled, rounds, _ = carry
+        trials = stream.child(rounds)
+        drawn = envelope.sweep(trials)
+        is_accepted = trials.log_uniform(Purpose.ACCEPT) <= drawn.log_weight
+        ranks = filled + jnp.cumsum(is_accepted, dtype=jnp.int32)
+        slots = jnp.where(is_accepted, ranks - 1, size)
+        kept = kept.at[slots].set(drawn.steps.T, mode="drop", wrap_negative_indices=False)
+        needed = jnp.minimum((ranks < size).sum(dtype=jnp.int32) + 1, lanes)
+        return kept, ranks[-1], rounds + 1, lanes - needed
+
+    zero = jnp.int32(0)
+    kept, filled, rounds, spare = jax.lax.while_loop(
+        is_worth_going_on, try_once, (jnp.zeros((size, n)), zero, zero, zero)
+    )
+    return kept, filled, as_real(rounds) * lanes - as_real(spare)
+
+
+@functools.partial(jax.jit, static_argnames=("num_samples", "mesh"))
+def _sample(
+    words: jax.Array,
+    envelope: Envelope,
+    readout: Readout,
+    allowance: jax.Array,
+    num_samples: int,
+    mesh: Mesh | None,
+) -> Draws:
+    num_groups = _num_groups(envelope.plan.dimension, num_samples)
+    size = ceil_divide(num_samples, num_groups)
+
+    def on_group(shared: Any, number: jax.Array, _: None) -> Draws:
+        words, envelope, readout, allowance = shared
+        stream = Stream.from_words(words).child(number[0])
+        steps, filled, trials = _fill(envelope, stream, size, allowance)
+        draws = readout.draws(steps, trials, jnp.arange(size, dtype=jnp.int32) < filled)
+        return jax.tree.map(lambda leaf: leaf[None], draws)
+
+    groups = Tiling.of(num_groups, 1, mesh).map(on_group, (words, envelope, readout, allowance))
+    coefficients, points, is_valid = (
+        jax.lax.collapse(leaf, 0, 2)[:num_samples]
+        for leaf in (groups.coefficients, groups.points, groups.is_valid)
+    )
+    return Draws(coefficients, points, groups.num_trials.sum(), is_valid)

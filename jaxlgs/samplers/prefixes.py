@@ -1,0 +1,111 @@
+"""The top of Klein's tree, expanded on the host.
+
+The mass under a prefix is at most its own ρ times the peak masses of the levels left. Choosing
+a prefix by that bound, finishing with Klein and accepting on the levels left is still exact,
+and it no longer wastes trials on branches that the top levels already rule out.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+
+from jaxlgs.core.arrays import as_real, next_power_of_two, real_dtype, to_device
+from jaxlgs.core.streams import Purpose, Stream
+from jaxlgs.integers.normalizer import log_peak_mass
+from jaxlgs.lattices.enumeration import children_within
+
+_MAX_ENTRIES = 2**26
+_MAX_PREFIXES = 2**21
+# Branches this far below the mass are dropped. All together they weigh less than float64 resolves.
+_LOG_NEGLIGIBLE = -76 * math.log(2)
+
+
+class Frontier(NamedTuple):
+    """Prefixes, with NaN on their free levels, and the logarithm of each one's bound."""
+
+    prefixes: np.ndarray
+    log_bounds: np.ndarray
+
+    @property
+    def log_total(self) -> float:
+        return float(scipy.special.logsumexp(self.log_bounds))
+
+    def spread(self, count: int) -> np.ndarray:
+        """`count` prefixes, evenly spaced in probability."""
+        cumulative = np.cumsum(np.exp(self.log_bounds - self.log_bounds.max()))
+        marks = (np.arange(count) + 0.5) / count * cumulative[-1]
+        return self.prefixes[np.searchsorted(cumulative, marks)]
+
+
+def expand(
+    coupling: np.ndarray,
+    widths: np.ndarray,
+    offset: np.ndarray,
+    log_threshold: float,
+    log_least_mass: float,
+) -> Frontier:
+    """Expands every prefix whose bound exceeds the threshold. May raise `TooManyPointsError`."""
+    n = len(widths)
+    log_rest = np.concatenate([[0.0], np.cumsum(log_peak_mass(widths))])
+    room = min(_MAX_PREFIXES, _MAX_ENTRIES // n)
+    steps, log_rho = np.zeros((1, n), real_dtype()), np.zeros(1)
+    finished = []
+    for level in range(n - 1, -2, -1):
+        is_open = (log_rho + log_rest[level + 1] > log_threshold) & (level >= 0)
+        closed = steps[~is_open]
+        closed[:, : level + 1] = np.nan
+        finished.append((closed, log_rho[~is_open] + log_rest[level + 1]))
+        steps, log_rho, room = steps[is_open], log_rho[is_open], room - len(closed)
+        if not len(steps):
+            break
+        centers = offset[level] - steps[:, level + 1 :] @ coupling[level, level + 1 :]
+        headroom = log_rho + log_rest[level] - (log_least_mass + _LOG_NEGLIGIBLE)
+        # The margin keeps a tied nearest point where σ is so small that rounding decides.
+        half_widths = widths[level] * np.sqrt(2 * np.maximum(headroom, 0)) + 1e-7
+        parents, values = children_within(centers, half_widths, room)
+        steps = steps[parents]
+        steps[:, level] = values
+        log_rho = log_rho[parents] - ((values - centers[parents]) / widths[level]) ** 2 / 2
+    return Frontier(*map(np.concatenate, zip(*finished, strict=True)))
+
+
+class PrefixTable(NamedTuple):
+    """A frontier on the device. Prefix i starts at the 64-bit mark `high[i] · 2³² + low[i]`."""
+
+    prefixes: jax.Array
+    high: jax.Array
+    low: jax.Array
+
+    @classmethod
+    def of(cls, frontier: Frontier) -> "PrefixTable":
+        # Smallest first, so that each keeps its relative accuracy in the running sum.
+        order = np.argsort(frontier.log_bounds)
+        shares = np.exp(frontier.log_bounds[order] - frontier.log_bounds.max())
+        cumulative = np.cumsum(shares)
+        marks = (np.concatenate([[0.0], cumulative[:-1]]) / cumulative[-1] * 2.0**64).astype(
+            np.uint64
+        )
+        # Prefixes of no width pad the table, so that few sizes need compiling.
+        padding = max(next_power_of_two(len(order)), 1024) - len(order)
+        marks, order = np.pad(marks, (padding, 0)), np.pad(order, (padding, 0), mode="edge")
+        words = (marks >> np.uint64(32)).astype(np.uint32), marks.astype(np.uint32)
+        return to_device(cls(frontier.prefixes[order], *words))
+
+    def choose(self, stream: Stream) -> jax.Array:
+        """A prefix for each lane, as columns, by binary search."""
+        high, low = stream.bits(Purpose.CHOICE)
+
+        def narrow(bit: jax.Array, index: jax.Array) -> jax.Array:
+            probe = index + (len(self.high) >> (bit + 1)).astype(index.dtype)
+            mark = self.high[probe]
+            return jnp.where(
+                (mark < high) | ((mark == high) & (self.low[probe] <= low)), probe, index
+            )
+
+        depth = jnp.int32(len(self.high).bit_length() - 1)
+        index = jax.lax.fori_loop(jnp.int32(0), depth, narrow, jnp.zeros(high.shape, jnp.int32))
+        return as_real(self.prefixes[index]).T
