@@ -110,10 +110,10 @@ def _coupled_move(
     joining = retrace(centred, own.steps + gap)
     log_ratio = _log_jump_probability(chain, joining) - _log_jump_probability(chain, own)
     joins = (stream.log_uniform(Purpose.CHOICE) <= log_ratio) | (gap == 0).all(axis=0)
-    jump = select_lanes(joins, joining[:2], (-own.steps, -own.deviations))
+    steps, deviations = select_lanes(joins, joining[:2], (-own.steps, -own.deviations))
     return (
         chain._advance(leader, Jump(own.steps, own.deviations, log_uniform))[0],
-        chain._advance(follower, Jump(*jump, log_uniform))[0],
+        chain._advance(follower, Jump(steps, deviations, log_uniform))[0],
     )
 
 

@@ -51,6 +51,11 @@ def to_device(tree: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
+def without_derivatives(tree: Any) -> Any:
+    """`stop_gradient` for the traced leaves only, so that host values keep their precision."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
 def known_value(value: Any) -> AnyArray | None:
     """The value behind an array, which `jax.grad` still knows and `jax.jit` does not."""
     if isinstance(value, jax.core.Tracer):

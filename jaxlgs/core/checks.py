@@ -46,9 +46,9 @@ def positive_scalar(value: Any, name: str) -> AnyArray:
     return array
 
 
-def is_positive(value: AnyArray) -> jax.Array:
+def is_positive(value: AnyArray) -> AnyArray:
     """The traced counterpart of `positive_array`'s check."""
-    return jnp.isfinite(value) & (value > 0)
+    return (value > 0) & (value < np.inf)
 
 
 def probability(value: Any, name: str) -> AnyArray:
@@ -79,6 +79,7 @@ def require_last_axis(array: AnyArray, length: int, name: str, meaning: str) -> 
 
 def coefficient_array(value: Any, dimension: int, name: str = "coefficients") -> AnyArray:
     """Integers of shape (..., dimension): int64 on the host, or traced."""
+    array: AnyArray
     if is_traced(value):
         array = jnp.asarray(value).astype(integer_dtype())
     else:

@@ -69,9 +69,9 @@ def _devices_of(array: jax.Array) -> Any:
 
 
 class Tiling(NamedTuple):
-    """`count` items as `num_tiles` tiles of `size`, the same number on each device."""
+    """`num_items` items as `num_tiles` tiles of `size`, the same number on each device."""
 
-    count: int
+    num_items: int
     num_tiles: int
     size: int
     mesh: Mesh | None
@@ -91,8 +91,8 @@ class Tiling(NamedTuple):
         padded = self.num_tiles * self.size
 
         def split(leaf: jax.Array) -> jax.Array:
-            padding = [(0, padded - self.count)] + [(0, 0)] * (leaf.ndim - 1)
-            leaf = jnp.pad(leaf, padding, mode="edge") if padded > self.count else leaf
+            padding = [(0, padded - self.num_items)] + [(0, 0)] * (leaf.ndim - 1)
+            leaf = jnp.pad(leaf, padding, mode="edge") if padded > self.num_items else leaf
             return leaf.reshape(self.num_tiles, self.size, *leaf.shape[1:])
 
         def on_one_device(shared: Any, tiles: Any) -> Any:
@@ -113,5 +113,5 @@ class Tiling(NamedTuple):
             )
         result = run(shared, (numbers, jax.tree.map(split, items)))
         return jax.tree.map(
-            lambda leaf: leaf.reshape(padded, *leaf.shape[2:])[: self.count], result
+            lambda leaf: leaf.reshape(padded, *leaf.shape[2:])[: self.num_items], result
         )

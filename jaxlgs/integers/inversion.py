@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlgs.core.arrays import AnyArray, is_float32, real_dtype
+from jaxlgs.core.arrays import AnyArray, is_float32, namespace, real_dtype
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.integers.quantile import correction_series, horner, normal_quantile
 
@@ -61,27 +61,26 @@ class LevelDraw(NamedTuple):
     mass: jax.Array
 
 
-@jax.jit
-def tabulate(widths: jax.Array) -> jax.Array:
+def tabulate(widths: AnyArray) -> AnyArray:
     """A row of constants, along a new last axis, for each width."""
-    config = regimes()
-    widths = jnp.maximum(widths, NARROWEST)
+    config, xp = regimes(), namespace(widths)
+    widths = xp.maximum(widths, NARROWEST)
     regime = sum((widths > limit).astype(widths.dtype) for limit in config.limits)
     is_window, is_very_wide = regime < len(config.radii), regime > len(config.radii)
     precision = 0.5 / widths**2
 
-    fine = jnp.where(is_very_wide, jnp.sqrt(widths) / 4, jnp.maximum(widths, 1.0))
+    fine = xp.where(is_very_wide, xp.sqrt(widths) / 4, xp.maximum(widths, 1.0))
     columns = [
         regime,
-        jnp.where(is_window, precision, 0.0),  # a wide level's mass is the same at every centre
-        jnp.exp(-2 * precision),
-        jnp.exp(-log_peak_mass(widths)),
-        jnp.where(is_very_wide, jnp.sqrt(widths * (widths - 1 / 16)), 0.0),
+        xp.where(is_window, precision, 0.0),  # a wide level's mass is the same at every centre
+        xp.exp(-2 * precision),
+        xp.exp(-log_peak_mass(widths)),
+        xp.sqrt(xp.where(is_very_wide, widths**2 - fine**2, 0.0)),
     ]
-    columns += [jnp.exp(-precision * (k * (k - 1))) for k in range(1, config.radii[-1] + 1)]
+    columns += [xp.exp(-precision * (k * (k - 1))) for k in range(1, config.radii[-1] + 1)]
     for coefficients in correction_series(config.order).T:
         columns.append(fine * horner(coefficients.tolist(), 1 / fine**2))
-    return jnp.stack(columns, axis=-1)
+    return xp.stack(columns, axis=-1)
 
 
 def precision_of(row: AnyArray) -> jax.Array:
@@ -148,7 +147,8 @@ def draw_level(
 
     windows = [functools.partial(_window, r, row, fraction, uniform, tie_gap) for r in radii]
     if row.ndim == 1:
-        branches = [*windows, functools.partial(_wide, row, fraction, uniform), very_wide]
+        wide = functools.partial(_wide, row, fraction, uniform)
+        branches: list[Callable[[], LevelDraw]] = [*windows, wide, very_wide]
         return jax.lax.switch(row[_REGIME].astype(jnp.int32), branches)
     is_window = row[..., _REGIME] < len(radii)
     return jax.tree.map(functools.partial(jnp.where, is_window), windows[-1](), very_wide())

@@ -62,7 +62,7 @@ _ROOT_SHIFT, _ROOT_MIDDLE, _ROOT_HALF_RANGE = 4.0, 3.53, 1.53
 def _float32_fit() -> list[float]:
     """z / (1 − tail) as a polynomial in √(4 − log(tail · (2 − tail))), for tails above 2⁻³²."""
 
-    def ratio(scaled_root: np.ndarray) -> np.ndarray:
+    def ratio(scaled_root: AnyArray) -> AnyArray:
         log_product = _ROOT_SHIFT - (scaled_root * _ROOT_HALF_RANGE + _ROOT_MIDDLE) ** 2
         inside = np.sqrt(-np.expm1(log_product))
         return -scipy.special.ndtri(np.exp(log_product) / (1 + inside) / 2) / inside

@@ -16,6 +16,8 @@ from jaxlgs.core.arrays import (
     is_traced,
     matmul,
     namespace,
+    to_device,
+    without_derivatives,
 )
 from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, sigma_of
 from jaxlgs.integers.inversion import NARROWEST, largest_exact_integer, reach_in_widths, tabulate
@@ -36,9 +38,9 @@ class Coupling(NamedTuple):
     also kept as `wrapped / 2³² + rest`, and integer overflow discards the whole part exactly.
     """
 
-    plain: jax.Array
-    wrapped: jax.Array | None = None
-    rest: jax.Array | None = None
+    plain: AnyArray
+    wrapped: AnyArray = None
+    rest: AnyArray = None
 
 
 class KleinPlan(NamedTuple):
@@ -59,6 +61,11 @@ class KleinPlan(NamedTuple):
     def blocking(self) -> Blocking:
         return Blocking.of(self.dimension, single_block=self.coupling.wrapped is not None)
 
+    @property
+    def cost(self) -> float:
+        """The work of one draw, in levels of a small lattice."""
+        return self.dimension * (1 + self.dimension / 256)
+
     def table_for(self, widths: jax.Array) -> jax.Array:
         """A replacement for `table` at other widths, none wider than the plan was checked for."""
         return _padded_table(widths, len(self.offset))
@@ -68,8 +75,10 @@ class KleinPlan(NamedTuple):
         return self._replace(offset=jnp.zeros_like(self.offset))
 
 
-def _padded_table(widths: jax.Array, size: int) -> jax.Array:
-    return tabulate(jnp.pad(widths, (0, size - len(widths)), constant_values=NARROWEST))
+def _padded_table(widths: AnyArray, size: int) -> AnyArray:
+    return tabulate(
+        namespace(widths).pad(widths, (0, size - len(widths)), constant_values=NARROWEST)
+    )
 
 
 def skew(levels: GramSchmidt) -> AnyArray:
@@ -92,11 +101,12 @@ def _float_load(levels: GramSchmidt, steps: AnyArray) -> AnyArray:
     return xp.maximum(steps, 4 * centers).max() / largest_exact_integer()
 
 
-def fits_integers(anchor: AnyArray, steps: AnyArray) -> jax.Array:
-    return (
-        jnp.abs(as_real(anchor)).max() + as_real(steps).max()
-        < 0.999 * np.iinfo(integer_dtype()).max
-    )
+def fits_integers(anchor: AnyArray, steps: AnyArray) -> AnyArray:
+    """The traced counterpart of `device_anchor`'s check."""
+    if not is_traced(anchor, steps):
+        return np.True_
+    largest = jnp.abs(as_real(anchor)).max() + as_real(steps).max()
+    return largest < 0.999 * np.iinfo(integer_dtype()).max
 
 
 def _coupling(levels: GramSchmidt) -> tuple[Coupling, AnyArray]:
@@ -112,19 +122,16 @@ def _coupling(levels: GramSchmidt) -> tuple[Coupling, AnyArray]:
         )
     upper = np.triu(levels.coupling, 1)
     if amount < PLAIN_SKEW or not is_float32():
-        return Coupling(as_real(upper)), True
+        return Coupling(upper), True
     scaled = (upper - np.round(upper)) * 2.0**32
-    wrapped = jnp.asarray(np.round(scaled).astype(np.int64).astype(np.int32))
-    return Coupling(as_real(upper), wrapped, as_real((scaled - np.round(scaled)) * 2.0**-32)), True
+    wrapped = np.round(scaled).astype(np.int64).astype(np.int32)
+    return Coupling(upper, wrapped, (scaled - np.round(scaled)) * 2.0**-32), True
 
 
 def plan_levels(
     levels: GramSchmidt, widths: AnyArray, offset: AnyArray, anchor: AnyArray
 ) -> KleinPlan:
-    levels, widths, offset = (
-        jax.lax.stop_gradient(part) if is_traced(part) else part
-        for part in (levels, widths, offset)
-    )
+    levels, widths, offset = without_derivatives((levels, widths, offset))
     coupling, is_precise = _coupling(levels)
     with np.errstate(over="ignore", invalid="ignore"):
         steps = reach(levels.inverse_coupling, widths)
@@ -137,27 +144,25 @@ def plan_levels(
         )
     anchor = device_anchor(anchor, 0.0 if is_traced(steps) else steps.max())
     is_valid = is_precise & (load < 1) & fits_integers(anchor, steps)
-    return _assemble(coupling, as_real(widths), as_real(offset), anchor, is_valid)
+    return _assemble(coupling, widths, offset, anchor, is_valid)
 
 
-@jax.jit
 def _assemble(
-    coupling: Coupling,
-    widths: jax.Array,
-    offset: jax.Array,
-    anchor: jax.Array,
-    is_valid: jax.Array,
+    coupling: Coupling, widths: AnyArray, offset: AnyArray, anchor: AnyArray, is_valid: AnyArray
 ) -> KleinPlan:
-    padding = Blocking.of(len(widths), single_block=coupling.wrapped is not None).size - len(widths)
-    is_valid &= jnp.isfinite(offset).all() & checks.is_positive(widths).all()
-    widths = jnp.maximum(widths, NARROWEST)
-    return KleinPlan(
-        jax.tree.map(lambda matrix: jnp.pad(matrix, (0, padding)), coupling),
-        _padded_table(widths, len(widths) + padding),
-        jnp.pad(offset, (0, padding)),
-        widths,
-        anchor,
-        is_valid,
+    """Each part is computed on the host if it can be, where nothing needs compiling."""
+    size = Blocking.of(len(widths), single_block=coupling.wrapped is not None).size
+
+    def pad(array: AnyArray) -> AnyArray:
+        return namespace(array).pad(array, (0, size - array.shape[0]))
+
+    is_valid = (
+        is_valid & namespace(offset).isfinite(offset).all() & checks.is_positive(widths).all()
+    )
+    widths = namespace(widths).maximum(widths, NARROWEST)
+    table = _padded_table(widths, size)
+    return to_device(
+        KleinPlan(jax.tree.map(pad, coupling), table, pad(offset), widths, anchor, is_valid)
     )
 
 

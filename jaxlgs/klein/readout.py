@@ -18,6 +18,7 @@ from jaxlgs.core.arrays import (
     nan_unless,
     real_dtype,
     to_device,
+    without_derivatives,
 )
 from jaxlgs.core.pytrees import pytree
 from jaxlgs.klein.plan import fits_integers, reach
@@ -43,7 +44,7 @@ class Readout(NamedTuple):
     """coefficients = anchor + transform · steps, and points = origin + basis · steps."""
 
     anchor: jax.Array  # (n,), or a row for each draw
-    transform: jax.Array | None
+    transform: AnyArray | None
     origin: jax.Array
     basis: jax.Array
     is_valid: jax.Array
@@ -74,11 +75,11 @@ class Readout(NamedTuple):
                 anchor = matmul(anchor, transform.T.astype(integer_dtype()))
             else:
                 anchor = integer_product(np.atleast_2d(anchor), transform.T).reshape(anchor.shape)
-            transform = to_device(transform.astype(integer_dtype()))
+            transform = transform.astype(integer_dtype())
         steps = reach(inverse_coupling, widths)
         anchor = device_anchor(anchor, 0.0 if is_traced(steps) else steps.max())
-        origin, basis = jax.lax.stop_gradient((as_real(origin), as_real(basis)))
-        return cls(anchor, transform, origin, basis, is_valid & fits_integers(anchor, steps))
+        readout = cls(anchor, transform, origin, basis, is_valid & fits_integers(anchor, steps))
+        return to_device(without_derivatives(readout))
 
     def draws(self, steps: jax.Array, num_trials: AnyArray, is_valid: jax.Array) -> Draws:
         """From steps of shape (N, n)."""

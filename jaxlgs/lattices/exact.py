@@ -15,7 +15,7 @@ _MAX_BITS = 2**32
 
 
 def to_flint(integers: np.ndarray) -> Any:
-    return flint.fmpz_mat(*integers.shape, integers.ravel().tolist())
+    return flint.fmpz_mat(integers.shape[0], integers.shape[1], integers.ravel().tolist())
 
 
 def from_flint(matrix: Any) -> np.ndarray:

@@ -47,7 +47,7 @@ def tune_smk(
     sigma, norms = float(sigma_of(target)), frame.levels.norms
     # The best continuous walk has width 2.4σ / √n, and a narrow one must still leave its point.
     ends = sigma / len(norms) ** 0.5, max(4 * sigma, np.median(norms))
-    grid = as_real(np.linspace(*np.log(np.array(ends) / sigma), _GRID))
+    grid = as_real(np.log(np.geomspace(ends[0], ends[1], _GRID) / sigma))
     plan = plan_klein(target, np.asarray(ends[1]))
     inputs = key_words(jumps_key), plan, as_real(sigma / norms), as_real(deviations), grid
     log_ratio, jump = _climb(*inputs, num_steps)

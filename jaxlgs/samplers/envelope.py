@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlgs.core.arrays import AnyArray, as_real, is_traced, namespace
+from jaxlgs.core.arrays import AnyArray, as_real, is_traced
 from jaxlgs.core.streams import Stream
 from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, on_basis, sigma_of
 from jaxlgs.integers.normalizer import log_peak_mass
@@ -69,7 +69,7 @@ def plan_envelope(target: LatticeGaussian, frame: Frame) -> EnvelopePlan:
     widths, offset = sigma_of(target) / frame.levels.norms, frame.place(center_of(target)).offset
     plan = plan_levels(frame.levels, widths, offset, np.zeros(len(widths), np.int64))
     plain = Envelope(plan, None)
-    log_total = log_peak_mass(namespace(widths).asarray(widths)).sum()
+    log_total = log_peak_mass(widths).sum()
     if is_traced(widths, offset):
         return EnvelopePlan(plain, log_total, None)
     log_floor = log_delta_floor_at(widths, offset)
@@ -77,10 +77,9 @@ def plan_envelope(target: LatticeGaussian, frame: Frame) -> EnvelopePlan:
         return EnvelopePlan(plain, log_total, log_floor)
 
     with jax.core.eval_context():  # the pilots must run now, even inside a caller's jit
-        pilot_plan = plan_levels(frame.levels, widths, offset, np.zeros(len(widths), np.int64))
         root = Frontier(np.full((1, len(widths)), np.nan), np.array([log_total]))
         coupling = frame.levels.coupling
-        frontier, log_acceptance = _grow(pilot_plan, root, coupling, widths, offset, log_floor)
+        frontier, log_acceptance = _grow(plan, root, coupling, widths, offset, log_floor)
     tree = None if frontier is root else PrefixTable.of(frontier)
     return EnvelopePlan(Envelope(plan, tree), frontier.log_total, log_acceptance)
 

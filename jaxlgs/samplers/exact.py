@@ -69,13 +69,7 @@ class ExactSampler:
             checked_num_samples(num_samples, self._readout),
             self._envelope.plan.dimension,
         )
-        budget = _budget(n, num_samples, max_trials)
-        if self.expected_trials is not None and self.expected_trials * num_samples > budget:
-            raise ValueError(
-                f"{num_samples} exact draws need about {self.expected_trials * num_samples:.2g} "
-                f"Klein trials ({self.expected_trials:.2g} each), past the budget of {budget:.2g}; "
-                f"ask for fewer, raise max_trials, {_REMEDY}"
-            )
+        budget = self._affordable_budget(num_samples, max_trials)
         allowance = as_real(budget / num_samples)
         if max_trials is None:
             blind = max(_TRIALS_PER_DRAW, budget / num_samples / 10)
@@ -90,11 +84,18 @@ class ExactSampler:
             )
         return draws
 
-
-def _budget(n: int, num_samples: int, max_trials: float | None) -> float:
-    if max_trials is not None:
-        return float(checks.positive_scalar(max_trials, "max_trials"))
-    return max(_TRIALS_PER_DRAW * num_samples, _OPERATIONS / (n * (1 + n / 256)))
+    def _affordable_budget(self, num_samples: int, max_trials: float | None) -> float:
+        if max_trials is None:
+            budget = max(_TRIALS_PER_DRAW * num_samples, _OPERATIONS / self._envelope.plan.cost)
+        else:
+            budget = float(checks.positive_scalar(max_trials, "max_trials"))
+        if self.expected_trials is not None and self.expected_trials * num_samples > budget:
+            raise ValueError(
+                f"{num_samples} exact draws need about {self.expected_trials * num_samples:.2g} "
+                f"Klein trials ({self.expected_trials:.2g} each), past the budget of {budget:.2g}; "
+                f"ask for fewer, raise max_trials, {_REMEDY}"
+            )
+        return budget
 
 
 def exact_sampler(target: LatticeGaussian) -> ExactSampler:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from jaxlgs.core.arrays import as_real, next_power_of_two, real_dtype, to_device
+from jaxlgs.core.arrays import AnyArray, as_real, next_power_of_two, real_dtype, to_device
 from jaxlgs.core.streams import Purpose, Stream
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.lattices.enumeration import children_within
@@ -76,9 +76,9 @@ def expand(
 class PrefixTable(NamedTuple):
     """A frontier on the device. Prefix i starts at the 64-bit mark `high[i] · 2³² + low[i]`."""
 
-    prefixes: jax.Array
-    high: jax.Array
-    low: jax.Array
+    prefixes: AnyArray
+    high: AnyArray
+    low: AnyArray
 
     @classmethod
     def of(cls, frontier: Frontier) -> "PrefixTable":

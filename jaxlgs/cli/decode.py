@@ -1,0 +1,63 @@
+"""Search for the closest lattice points, or a short vector, by sampling."""
+
+import argparse
+import sys
+
+import jax
+import numpy as np
+
+from jaxlgs.cli import inputs, outputs
+from jaxlgs.lattices.frame import Center
+from jaxlgs.samplers.decoding import closest_vector, short_vector
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("lattice", help=inputs.LATTICE_HELP)
+    inputs.add_center_option(parser, "the centres to decode, a row each")
+    add("--shortest", action="store_true", help="search for a short non-zero vector instead")
+    add(
+        "--trials", type=int, help="Klein draws a centre (default: 8192, or 1048576 for --shortest)"
+    )
+    add("--sigma", type=float, help="their width (default: from the Gram–Schmidt norms)")
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--output", help="write the points as .npy or .csv, in place of printing them")
+    add("--coefficients", action="store_true", help="give x in the given basis, not the points Bx")
+    inputs.add_lattice_options(parser, "yes")
+    parser.set_defaults(float64=True)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.shortest == (arguments.center is not None):
+        raise ValueError("give either --center, to find closest points, or --shortest")
+    if arguments.shortest and arguments.sigma is not None:
+        raise ValueError("--shortest chooses its own widths; leave out --sigma")
+    sources = [arguments.lattice, *(arguments.center or ())]
+    output = outputs.checked_destination(arguments.output, outputs.TABLE_SUFFIXES, sources)
+    loaded = inputs.load_lattice(
+        arguments.lattice, arguments, inputs.wants_reduction(arguments, None)
+    )
+    lattice, key = loaded.lattice, jax.random.key(inputs.seed_from(arguments))
+    options = {} if arguments.trials is None else {"num_trials": arguments.trials}
+
+    centers = inputs.centers_from(arguments)
+    if centers is not None and lattice.ambient_dimension == 1:
+        centers = centers.reshape(-1, 1)
+    anchor, rest = inputs.move_near_origin(lattice, Center.batch(lattice, centers))
+    if arguments.shortest:
+        found = short_vector(key, lattice, **options)
+    else:
+        found = closest_vector(key, lattice, rest, sigma=arguments.sigma, **options)
+
+    rows = outputs.rows_for(loaded, anchor, np.asarray(found.coefficients), arguments.coefficients)
+    if output:
+        outputs.write_table(output, [rows], len(rows))
+    else:
+        print(outputs.as_text(rows, " "), end="")
+    distances = np.linalg.norm(np.asarray(found.points) - Center(rest).floats(), axis=1)
+    measure = "length" if arguments.shortest else "distance" if len(rows) == 1 else "mean distance"
+    print(
+        f"{measure} {distances.mean():.8g}, the best of {float(found.num_trials) / len(rows):,.0f} "
+        "draws; this is a randomised search, not a proof",
+        file=sys.stderr,
+    )

@@ -1,0 +1,84 @@
+"""The command line's pictures."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxlgs.cli.outputs import atomic_writer, checked_destination
+from jaxlgs.core.checks import import_optional
+
+_BINS = 60
+
+
+def checked_plot(name: str | None) -> Path | None:
+    path = checked_destination(name, (".png", ".pdf", ".svg"))
+    if path is not None:
+        import_optional("matplotlib", "plot")
+    return path
+
+
+def _figure(width: float) -> Any:
+    return import_optional("matplotlib.figure", "plot").Figure(
+        figsize=(width, 4), layout="constrained"
+    )
+
+
+def _save(figure: Any, path: Path) -> None:
+    with atomic_writer(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+
+
+def _bars(axes: Any, values: np.ndarray) -> None:
+    distinct, counts = np.unique(
+        np.round(values / max(np.abs(values).max(), 1e-300), 9), return_counts=True
+    )
+    if len(distinct) > _BINS:
+        axes.hist(values, _BINS, weights=np.full(len(values), 1 / len(values)))
+    else:
+        axes.vlines(distinct * np.abs(values).max(), 0, counts / len(values), linewidth=6)
+    axes.set(ylabel="share of draws", ylim=(0, None))
+
+
+def plot_draws(path: Path, title: str, differences: np.ndarray) -> None:
+    """`differences` are points less the centre."""
+    figure = _figure(9)
+    figure.suptitle(title)
+    left, right = figure.subplots(1, 2)
+    if differences.shape[1] == 1:
+        _bars(left, differences[:, 0])
+    else:
+        scale = max(np.abs(differences[:, :2]).max(), 1e-300)
+        pairs, counts = np.unique(
+            np.round(differences[:, :2] / scale, 9), axis=0, return_counts=True
+        )
+        largest = np.clip(2e4 / len(pairs), 4, 600)
+        left.scatter(
+            *(pairs.T * scale), s=1 + largest * counts / counts.max(), alpha=0.7, linewidths=0
+        )
+        left.set(ylabel="(v − c)₂", title="first two coordinates; area is frequency")
+        left.set_aspect("equal", adjustable="datalim")
+    left.set(xlabel="(v − c)₁")
+    _bars(right, (differences**2).sum(axis=1))
+    right.set(xlabel="‖v − c‖²", title="squared distance from the centre")
+    _save(figure, path)
+
+
+def plot_curves(path: Path, curves: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> None:
+    """Each curve is s and log δ."""
+    figure = _figure(6.5)
+    axes = figure.subplots()
+    highest = max(-np.nanmin(values) for _, values in curves.values())
+    is_huge = highest > np.log(1e12)
+    for label, (s, values) in curves.items():
+        heights = -values / np.log(10) if is_huge else np.exp(-values)
+        axes.plot(s, heights, marker="." if len(s) < 50 else None, label=label)
+    axes.set(xscale="log", xlabel="s = σ√(2π)", ylabel="log₁₀ 1/δ" if is_huge else "1/δ")
+    axes.set(yscale="log" if np.log(10) < highest and not is_huge else "linear")
+    if np.ptp(np.log10(axes.get_xlim())) < 3:
+        axes.set_xscale("log", base=2)
+        axes.xaxis.set_major_formatter("{x:g}")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    _save(figure, path)
