@@ -75,7 +75,7 @@ def _mover(
             # A loop of at most one pass, because `cond` would copy the store on every move.
             ahead, until = jax.lax.while_loop(
                 lambda store: store[1] <= move,
-                lambda _: (draw_ahead(move), move + count),
+                lambda store: (draw_ahead(store[1]), store[1] + count),
                 (walk.ahead, walk.ahead_until),
             )
             proposal = jax.tree.map(lambda leaf: leaf[move - (until - count)], ahead)

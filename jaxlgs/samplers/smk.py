@@ -47,10 +47,10 @@ class SymmetricChain(Chain):
         return Jump(drawn.steps, drawn.deviations, stream.log_uniform(Purpose.ACCEPT))
 
     def _advance(self, state: WalkState, proposal: Jump) -> tuple[WalkState, Info]:
-        is_stale = state.age >= _REFRESH_MOVES
-
         def refresh(state: WalkState) -> WalkState:
-            return select_lanes(is_stale, self._start(state.position), state)
+            # Without the barrier, the compiler hoists this work out of the loop and always does it.
+            position, age = jax.lax.optimization_barrier((state.position, state.age))
+            return select_lanes(age >= _REFRESH_MOVES, self._start(position), state)
 
         # A loop of at most one pass, because `cond` would copy the state on every move.
         state = jax.lax.while_loop(lambda now: (now.age >= _REFRESH_MOVES).any(), refresh, state)
