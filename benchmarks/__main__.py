@@ -1,0 +1,23 @@
+"""Runs the benchmarks, with compile time apart, on JAX's default backend."""
+
+import argparse
+import importlib
+import os
+import platform
+
+import jax
+
+SECTIONS = ("moves", "draws", "limits", "scaling", "theta", "efficiency")
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+sections = parser.parse_args().sections or SECTIONS
+if unknown := set(sections) - set(SECTIONS):
+    parser.error(f"unknown sections: {', '.join(unknown)}")
+
+jax.config.update("jax_num_cpu_devices", os.cpu_count())
+print(f"JAX {jax.__version__} on {jax.devices()}, {platform.machine()}")
+for section in sections:
+    module = importlib.import_module(f"benchmarks.{section}")
+    print(f"\n## {module.__doc__}\n")
+    module.main()
