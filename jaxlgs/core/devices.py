@@ -14,7 +14,7 @@ Devices: TypeAlias = Mesh | Sequence[Any] | None
 
 _AXIS = "lanes"
 _CPU_LANES = (1024, 4096)
-_CPU_TILE_VALUES = 2**17
+_CPU_TILE_VALUES = 2**18
 _ACCELERATOR_TILE_VALUES = 2**27
 
 

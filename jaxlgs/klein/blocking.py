@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxlgs.core.arrays import ceil_divide
 
-_BLOCK_LEVELS = 16
+_BLOCK_LEVELS = 32
 _PANEL_LEVELS = 128
 
 
@@ -28,3 +28,8 @@ class Blocking(NamedTuple):
     @property
     def size(self) -> int:
         return self.num_panels * self.panel_size
+
+    @property
+    def part_sizes(self) -> tuple[int, ...]:
+        """The panel's size and the block's, without any that would make a single part."""
+        return tuple(sorted({self.panel_size, self.block_size} - {self.size}, reverse=True))

@@ -112,46 +112,30 @@ def _sweep_block(span: _Span, stream: Stream, log_weight: jax.Array) -> Sweep:
     return done._replace(log_weight=done.log_weight + jnp.log(masses))
 
 
-def _sweep_panel(span: _Span, stream: Stream, log_weight: jax.Array, block_size: int) -> Sweep:
-    size = len(span.table)
-    if size == block_size:
-        return _sweep_block(span, stream, log_weight)
-
-    def visit(count: jax.Array, done: Sweep) -> Sweep:
-        start = size - (count + 1) * block_size
-        block = span.part(start, block_size)
-        shift = matmul(_slice(span.coupling.plain, start, block_size), done.steps)
-        block = block._replace(base=block.base - shift)
-        return _join(done, _sweep_block(block, stream, done.log_weight), start)
-
-    return lax.fori_loop(
-        jnp.int32(0), jnp.int32(size // block_size), visit, _empty(size, log_weight)
-    )
-
-
-def _sweep_panels(
-    span: _Span, stream: Stream, log_weight: jax.Array, panel_size: int, block_size: int
+def _sweep_parts(
+    span: _Span, stream: Stream, log_weight: jax.Array, part_sizes: tuple[int, ...]
 ) -> Sweep:
-    size = len(span.table)
-    if size == panel_size:
-        return _sweep_panel(span, stream, log_weight, block_size)
+    """Sweeps the span in parts of the first size, each of them in parts of the next, and so on."""
+    if not part_sizes:
+        return _sweep_block(span, stream, log_weight)
+    size, part_size = len(span.table), part_sizes[0]
 
     def visit(count: jax.Array, done: Sweep) -> Sweep:
-        start = size - (count + 1) * panel_size
-        panel, rows = span.part(start, panel_size), _slice(span.coupling.plain, start, panel_size)
+        start = size - (count + 1) * part_size
+        part, rows = span.part(start, part_size), _slice(span.coupling.plain, start, part_size)
 
-        # Only finished panels are multiplied, which skips the zero half of the matrix.
+        # Only finished parts are multiplied, which skips the zero half of the matrix.
         def subtract(other: jax.Array, base: jax.Array) -> jax.Array:
-            column = size - (other + 1) * panel_size
-            steps = _slice(done.steps, column, panel_size)
-            return base - matmul(_slice(rows, column, panel_size, axis=1), steps)
+            column = size - (other + 1) * part_size
+            steps = _slice(done.steps, column, part_size)
+            return base - matmul(_slice(rows, column, part_size, axis=1), steps)
 
-        base = jnp.broadcast_to(panel.base, (panel_size, len(log_weight)))
-        panel = panel._replace(base=lax.fori_loop(jnp.int32(0), count, subtract, base))
-        return _join(done, _sweep_panel(panel, stream, done.log_weight, block_size), start)
+        base = jnp.broadcast_to(part.base, (part_size, len(log_weight)))
+        part = part._replace(base=lax.fori_loop(jnp.int32(0), count, subtract, base))
+        return _join(done, _sweep_parts(part, stream, done.log_weight, part_sizes[1:]), start)
 
     return lax.fori_loop(
-        jnp.int32(0), jnp.int32(size // panel_size), visit, _empty(size, log_weight)
+        jnp.int32(0), jnp.int32(size // part_size), visit, _empty(size, log_weight)
     )
 
 
@@ -174,9 +158,7 @@ def sweep(
     prefix = None if prefix is None else _pad_levels(plan, prefix)
     span = _Span(jnp.int32(0), plan.coupling, plan.table, base, prefix)
     log_weight = jnp.zeros(stream.lane.shape, base.dtype)
-    done = _sweep_panels(
-        span, stream, log_weight, plan.blocking.panel_size, plan.blocking.block_size
-    )
+    done = _sweep_parts(span, stream, log_weight, plan.blocking.part_sizes)
     return Sweep(done.steps[: plan.dimension], done.deviations[: plan.dimension], done.log_weight)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_real, integer_dtype, is_traced, nan_unless
+from jaxlgs.core.arrays import as_real, integer_dtype, is_traced, matmul, nan_unless
 from jaxlgs.core.devices import Tiling, tile_lanes
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.klein.plan import KleinPlan
@@ -73,9 +73,14 @@ class Chain(abc.ABC):
         self, state: Any, candidate: Any, log_ratio: jax.Array, log_uniform: jax.Array
     ) -> tuple[Any, Info]:
         is_accepted = (log_uniform <= log_ratio) & self._plan.is_valid
-        has_moved = is_accepted & (candidate.position != state.position).any(axis=0)
+        has_moved = is_accepted & lanes_differ(candidate.position, state.position)
         rate = nan_unless(self._plan.is_valid, jnp.exp(jnp.minimum(log_ratio, 0)))
         return select_lanes(is_accepted, candidate, state), Info(is_accepted, rate, has_moved)
+
+
+def lanes_differ(first: jax.Array, second: jax.Array) -> jax.Array:
+    """Counts the unequal entries by a product, which a CPU vectorises and `any` does not."""
+    return matmul(jnp.ones(len(first)), as_real(first != second)) > 0
 
 
 def select_lanes(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:

@@ -152,7 +152,9 @@ def sample(
 def _num_groups(n: int, num_samples: int) -> int:
     """Groups fill independently. Their number ignores the devices, so the draws do too."""
     lanes = tile_lanes(n)
-    return ceil_divide(num_samples, int(np.clip(num_samples // 16, 2 * lanes, 16 * lanes)))
+    fewest = ceil_divide(num_samples, int(np.clip(num_samples // 16, 2 * lanes, 16 * lanes)))
+    # Trimming a surplus copies every draw, and an uneven share leaves a device idle.
+    return max(range(fewest, 2 * fewest), key=lambda g: (num_samples % g == 0, math.gcd(g, 8)))
 
 
 def _fill(

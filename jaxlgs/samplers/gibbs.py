@@ -12,7 +12,7 @@ from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.integers.inversion import draw_level, tabulate
 from jaxlgs.klein.kernel import split_centers
 from jaxlgs.klein.plan import Coupling, KleinPlan, plan_klein
-from jaxlgs.samplers.chain import Chain, Info, select_lanes
+from jaxlgs.samplers.chain import Chain, Info, lanes_differ, select_lanes
 
 
 class GibbsState(NamedTuple):
@@ -52,7 +52,7 @@ class GibbsChain(Chain):
         steps = jax.lax.fori_loop(0, 2 * n - 1, update, self._steps_to(state.position))
         is_valid = jnp.broadcast_to(self._plan.is_valid, proposal.lane.shape)
         moved = select_lanes(is_valid, GibbsState(self._positions_at(steps)), state)
-        has_moved = (moved.position != state.position).any(axis=0)
+        has_moved = lanes_differ(moved.position, state.position)
         return moved, Info(is_valid, nan_unless(is_valid, jnp.ones_like(steps[0])), has_moved)
 
 

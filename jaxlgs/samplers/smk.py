@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxlgs.core import checks
+from jaxlgs.core.arrays import matmul
 from jaxlgs.core.pytrees import pytree
 from jaxlgs.core.streams import Purpose, Stream
 from jaxlgs.distribution import LatticeGaussian, require_target
@@ -61,7 +62,7 @@ class SymmetricChain(Chain):
             state.deviations + proposal.deviations,
             state.age,
         )
-        log_ratio = -(self._precisions[:, None] * growth).sum(axis=0)
+        log_ratio = -matmul(self._precisions, growth)
         return self._metropolis(state, candidate, log_ratio, proposal.log_uniform)
 
 
