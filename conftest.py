@@ -9,6 +9,9 @@ import pytest
 
 import jaxlgs as lgs
 
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_default_device", jax.devices()[0])
+
 
 @pytest.fixture(autouse=True)
 def names_for_examples(request, doctest_namespace):

@@ -129,8 +129,11 @@ def _coupling(levels: GramSchmidt) -> tuple[Coupling, AnyArray]:
 
 
 def plan_levels(
-    levels: GramSchmidt, widths: AnyArray, offset: AnyArray, anchor: AnyArray
+    levels: GramSchmidt, widths: AnyArray, offset: AnyArray = None, anchor: AnyArray = None
 ) -> KleinPlan:
+    """The offset and the anchor default to zero."""
+    offset = np.zeros(len(widths)) if offset is None else offset
+    anchor = np.zeros(len(widths), np.int64) if anchor is None else anchor
     levels, widths, offset = without_derivatives((levels, widths, offset))
     coupling, is_precise = _coupling(levels)
     with np.errstate(over="ignore", invalid="ignore"):

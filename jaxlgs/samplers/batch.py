@@ -40,8 +40,7 @@ def sample_at_centers(
     reduced, transform = best_basis(LatticeGaussian(lattice, sigma))
     frame = frame_of(reduced)
     placement, widths = frame.place(batch), sigma_of(reduced) / frame.levels.norms
-    origin = np.zeros(lattice.dimension, np.int64)
-    plan = plan_levels(frame.levels, widths, origin, origin)
+    plan = plan_levels(frame.levels, widths)
     readout = Readout.of(frame, placement.anchor, widths, transform)
     inputs = key_words(key), plan, readout, jax.lax.stop_gradient(as_real(placement.offset))
     mesh = resolve_mesh(devices, inputs, worthwhile=len(batch.value) > tile_lanes(plan.dimension))

@@ -43,9 +43,8 @@ def _reduced_frame(lattice: Lattice) -> tuple[Frame, np.ndarray | None]:
 def _prepare(
     frame: Frame, transform: np.ndarray | None, anchor: AnyArray, widths: AnyArray
 ) -> _Search:
-    norms, origin = frame.levels.norms, np.zeros(frame.lattice.dimension, np.int64)
-    widest = widths.max(axis=0)
-    plan = plan_levels(frame.levels, widest, origin, origin)
+    norms, widest = frame.levels.norms, widths.max(axis=0)
+    plan = plan_levels(frame.levels, widest)
     scaled = as_real(norms / namespace(norms).median(norms))
     return _Search(plan, as_real(widths), scaled, Readout.of(frame, anchor, widest, transform))
 

@@ -67,7 +67,7 @@ def best_basis(target: LatticeGaussian) -> tuple[LatticeGaussian, np.ndarray | N
 def plan_envelope(target: LatticeGaussian, frame: Frame) -> EnvelopePlan:
     """The kernel's anchor is left at zero: callers place the steps themselves."""
     widths, offset = sigma_of(target) / frame.levels.norms, frame.place(center_of(target)).offset
-    plan = plan_levels(frame.levels, widths, offset, np.zeros(len(widths), np.int64))
+    plan = plan_levels(frame.levels, widths, offset)
     plain = Envelope(plan, None)
     log_total = log_peak_mass(widths).sum()
     if is_traced(widths, offset):
