@@ -1,0 +1,125 @@
+"""What can be checked from a trace alone: JAX's debugging modes, and the lowering for CUDA."""
+
+import math
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cases
+import jaxlgs as lgs
+from jaxlgs.core import devices
+
+CASE = cases.NARROW["non-square"]
+
+
+def chains(method):
+    return lambda key, target, _: lgs.run_chains(key, cases.CHAINS[method](target), 8, 4, 2)
+
+
+def own_loop(key, target, _):
+    algorithm = lgs.smk(target)
+    states = jax.vmap(algorithm.init)(jnp.zeros((8, target.lattice.dimension), int))
+    step = jax.vmap(lambda state, key: algorithm.step(key, state))
+    return jax.lax.scan(step, states, jax.random.split(key, (4, 8)))
+
+
+def gradient_of_expectation(key, target, _):
+    return jax.grad(lambda target: lgs.expectation(key, jnp.sum, target, 8))(target)
+
+
+def delta_scan(_, target, series):
+    sigmas = target.sigma * jnp.linspace(0.5, 2, 7)
+    return (
+        lgs.mixing_time(target.lattice, sigmas, target.center, series=series),
+        lgs.log_delta(lgs.named_lattice("Leech"), sigmas),
+        lgs.smoothing_parameter(target.lattice, 0.1, series),
+        jax.grad(lambda target: target.log_prob([0, 0, 0], series))(target),
+    )
+
+
+PROGRAMS = {
+    **{method: chains(method) for method in ("mhk, wider", "smk", "gibbs", "mtmk")},
+    "own loop": own_loop,
+    "integers": lambda key, target, _: lgs.sample_integers(key, target.sigma, target.center),
+    "klein": lambda key, target, _: lgs.klein_sample(key, target, 8),
+    "exact": lambda key, target, _: lgs.sample(key, target, 8),
+    "centres": lambda key, t, _: lgs.sample_at_centers(key, t.lattice, t.sigma, t.center[None]),
+    "decoding": lambda key, target, _: lgs.closest_vector(key, target.lattice, target.center[None]),
+    "estimator": lambda key, target, _: lgs.estimate_log_mass(key, target, 64),
+    "expectation": gradient_of_expectation,
+    "delta scan": delta_scan,
+}
+
+
+def arguments():
+    return CASE.target(), lgs.theta_series(CASE.target().lattice, center_slack=math.inf)
+
+
+def cuda_text(program, *inputs):
+    return jax.export.export(jax.jit(program), platforms=["cuda"])(*inputs).mlir_module()
+
+
+def faults_for_a_gpu(text):
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    rounded = [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
+    return rounded + re.findall(r".*callback.*", text)
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_no_key_is_reused_and_no_tracer_leaks(key, name):
+    inputs = arguments()
+    with jax.debug_key_reuse(True), jax.checking_leaks():
+        typed = jax.eval_shape(PROGRAMS[name], key, *inputs)
+    old_style = jax.eval_shape(PROGRAMS[name], jax.random.PRNGKey(0), *inputs)
+    chex.assert_trees_all_equal_shapes_and_dtypes(typed, old_style)
+
+
+def test_concrete_calls_are_clean_too_with_either_kind_of_key():
+    def draw(make_key):
+        target = CASE.target()
+        return (
+            lgs.sample(make_key(3), target, cases.DRAWS).coefficients,
+            lgs.run_chains(make_key(4), lgs.mhk(target), 16, 10, total_variation=0.01).positions,
+        )
+
+    with jax.debug_key_reuse(True), jax.checking_leaks():
+        typed = draw(jax.random.key)
+    chex.assert_trees_all_equal(typed, draw(jax.random.PRNGKey))
+
+
+@pytest.fixture
+def accelerator_tiles(monkeypatch):
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    # A trace remembers its tiles, and a config value that no code here reads keeps it apart.
+    with jax.threefry_partitionable(False):
+        yield
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_the_cuda_lowering_keeps_full_precision_and_stays_on_the_device(
+    key, accelerator_tiles, name
+):
+    def program(key, leaves):
+        return jax.tree.leaves(PROGRAMS[name](key, *jax.tree.unflatten(structure, leaves)))
+
+    leaves, structure = jax.tree.flatten(arguments())
+    text = cuda_text(program, key, leaves)
+    assert faults_for_a_gpu(text) == [] and ("dot_general" in text or name == "integers")
+
+
+def test_blocked_products_and_trees_keep_full_precision_too(key, accelerator_tiles):
+    noise = np.random.default_rng(0).normal(size=(300, 300)) / 100
+    algorithm = lgs.mhk(lgs.LatticeGaussian(lgs.Lattice.from_rows(np.eye(300) + noise), 0.4))
+    text = cuda_text(lambda key: lgs.run_chains(key, algorithm, 50_000, 1).positions, key)
+    assert faults_for_a_gpu(text) == [] and "x50000xf32" in text  # all chains in one tile
+    sampler = lgs.exact_sampler(cases.Case(cases.SKEWED, 0.07, [0.41, 0.33, 0.27]).target())
+    assert faults_for_a_gpu(cuda_text(lambda key: sampler.sample(key, 8).points, key)) == []
+
+
+def test_those_checks_find_a_plain_product_and_a_callback():
+    assert faults_for_a_gpu(cuda_text(lambda x: x @ x, jnp.eye(2)))
+    assert faults_for_a_gpu(jax.jit(lambda x: jax.debug.print("{}", x)).lower(1.0).as_text())
