@@ -32,10 +32,8 @@ def leech_curve():
     ours = functools.partial(
         jax.jit(lambda sigma: jax.numpy.exp(-lgs.log_delta(leech, sigma))), sigmas
     )
-    (fast,), (slow,) = (
-        common.measure(ours, repeats=50),
-        common.measure(lambda: mpmath_leech(sigmas, norms), repeats=1),
-    )
+    (fast,) = common.measure(ours, repeats=50)
+    (slow,) = common.measure(lambda: mpmath_leech(sigmas, norms), repeats=1)
     gap = np.abs(np.asarray(ours())[::100] / mpmath_leech(sigmas[::100], norms) - 1).max()
     print(f"Leech, 10,000 points: {fast * 1e3:.2f} ms; mpmath {slow:.1f} s; {slow / fast:,.0f}×")
     print(f"They agree to {gap:.0e}.\n")

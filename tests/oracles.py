@@ -132,10 +132,8 @@ def symmetry_p_value(before, after):
     """Bowker's test that x → y is as frequent as y → x: detailed balance, from stationarity."""
     first, second = row_labels(np.vstack([before, after]).astype(np.int64)).reshape(2, -1)
     pairs = row_labels(np.sort([first, second], axis=0).T)
-    totals, excess = (
-        np.bincount(pairs, first != second),
-        np.bincount(pairs, np.sign(first - second)),
-    )
+    totals = np.bincount(pairs, first != second)
+    excess = np.bincount(pairs, np.sign(first - second))
     enough = totals >= _SMALLEST_BIN
     assert enough.any(), "the chain hardly moved, so this test could not fail"
     return scipy.stats.chi2.sf((excess[enough] ** 2 / totals[enough]).sum(), enough.sum())

@@ -82,10 +82,8 @@ def test_a_users_own_vmap_keeps_the_law(key, method):
 
 
 def test_vmap_of_step_equals_step(key):
-    algorithm, keys = (
-        lgs.mhk(cases.SMOOTH["skewed, smooth"].target()),
-        jax.random.split(key, (2, 3)),
-    )
+    algorithm = lgs.mhk(cases.SMOOTH["skewed, smooth"].target())
+    keys = jax.random.split(key, (2, 3))
     state = algorithm.init([0, 0, 0])
     nested = jax.vmap(jax.vmap(lambda key: algorithm.step(key, state)[0].position))(keys)
     plain = [[algorithm.step(key, state)[0].position for key in row] for row in keys]

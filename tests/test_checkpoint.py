@@ -117,10 +117,8 @@ def test_format_1_still_opens(command, tmp_path, method):
         header = json.loads(archive["header"].tobytes())
     steps = np.fromfile(f"{method}.npy.partial", "<i8").reshape(-1, 3)[: header["num_rows"]]
     assert "resuming" in command(f"{SAMPLE} {METHODS[method]} --output {method}.npy").out
-    draws, stored = (
-        np.load(f"{method}.npy"),
-        (steps + header["anchor"]) @ np.array(header["transform"]).T,
-    )
+    draws = np.load(f"{method}.npy")
+    stored = (steps + header["anchor"]) @ np.array(header["transform"]).T
     assert len(draws) == 2000 > len(stored) > 0
     np.testing.assert_array_equal(draws[: len(stored)], stored)
     assert CASE.law().p_value(draws) > oracles.LEVEL

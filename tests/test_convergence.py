@@ -107,7 +107,13 @@ def test_above_the_threshold_klein_is_close_to_the_target(float64):
 
 
 def test_the_drift_bound(float64):
-    constants = dict(delta=0.3, drift_rate=0.5, drift_offset=1, level=10, initial_potential=2)
+    constants = {
+        "delta": 0.3,
+        "drift_rate": 0.5,
+        "drift_offset": 1,
+        "level": 10,
+        "initial_potential": 2,
+    }
     r, alpha, u = 0.05, 11 / 8, 23
     expected = 0.7 ** (r * 200) + (u**r / alpha ** (1 - r)) ** 200 * 5
     assert float(lgs.drift_bound(200, **constants, tradeoff=r)) == pytest.approx(expected)

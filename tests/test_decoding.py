@@ -58,12 +58,12 @@ def test_traced_channels_decode_under_vmap(key):
 
 def test_short_vector_finds_what_lll_misses(key):
     improved = 0
-    for seed in range(4):
-        rows = gaussian_rows(np.random.default_rng(seed), 28)
+    for seed in range(2):
+        lattice = lgs.qary_lattice(np.random.default_rng(seed).integers(997, size=(15, 30)), 997)
+        rows = lattice.basis.T.astype(int)
         solver = fpylll.GSO.Mat(exact_basis(rows), update=True)
         search = fpylll.Enumeration(solver)
-        shortest = search.enumerate(0, 28, solver.get_r(0, 0) * 1.001, 0)[0][0]
-        lattice = lgs.Lattice.from_rows(rows)
+        shortest = search.enumerate(0, 30, solver.get_r(0, 0) * 1.001, 0)[0][0]
         found = distances(lgs.short_vector(key, lattice).coefficients, rows, 0)[0]
         assert found == pytest.approx(shortest)
         improved += found < 0.999 * (lgs.reduce_basis(lattice)[0].basis ** 2).sum(axis=0).min()

@@ -17,7 +17,7 @@ def test_blackjax_runs_every_chain(key, method):
         key, cases.KINDS[method](CASE.target()), 150_000, initial_position=np.zeros(2, np.int32)
     )
     assert CASE.law().p_value(states.position[99::100]) > oracles.LEVEL
-    assert np.mean(infos.is_accepted) == pytest.approx(np.mean(infos.acceptance_rate), abs=0.01)
+    assert abs(infos.is_accepted.mean() - infos.acceptance_rate.mean()) < 0.01
 
 
 def test_a_run_converts_to_arviz(key):

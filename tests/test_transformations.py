@@ -41,6 +41,14 @@ def delta_scan(_, target, series):
     )
 
 
+def second_derivatives(_, target, series):
+    def log_prob(matrix):
+        lattice = lgs.Lattice.from_gram(matrix)
+        return lgs.klein_log_prob(lgs.LatticeGaussian.from_covariance(lattice, matrix), [0, 1, 0])
+
+    return jax.hessian(log_prob)(target.sigma * jnp.eye(3)), lgs.moments(target, series)
+
+
 PROGRAMS = {
     **{method: chains(method) for method in ("mhk, wider", "smk", "gibbs", "mtmk")},
     "own loop": own_loop,
@@ -52,6 +60,7 @@ PROGRAMS = {
     "estimator": lambda key, target, _: lgs.estimate_log_mass(key, target, 64),
     "expectation": gradient_of_expectation,
     "delta scan": delta_scan,
+    "second derivatives": second_derivatives,
 }
 
 
@@ -66,7 +75,7 @@ def cuda_text(program, *inputs):
 def faults_for_a_gpu(text):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     rounded = [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
-    return rounded + re.findall(r".*callback.*", text)
+    return rounded + [line for line in text.splitlines() if "callback" in line]
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
@@ -117,7 +126,10 @@ def test_blocked_products_and_trees_keep_full_precision_too(key, accelerator_til
     text = cuda_text(lambda key: lgs.run_chains(key, algorithm, 50_000, 1).positions, key)
     assert faults_for_a_gpu(text) == [] and "x50000xf32" in text  # all chains in one tile
     sampler = lgs.exact_sampler(cases.Case(cases.SKEWED, 0.07, [0.41, 0.33, 0.27]).target())
-    assert faults_for_a_gpu(cuda_text(lambda key: sampler.sample(key, 8).points, key)) == []
+    text = cuda_text(lambda key: sampler.sample(key, 8).points, key)
+    assert faults_for_a_gpu(text) == []
+    # A few draws take a round of trials that fills a GPU, not one that fills its memory.
+    assert 10**5 < max(map(int, re.findall(r"tensor<(\d+)xui32>", text))) < 10**6
 
 
 def test_those_checks_find_a_plain_product_and_a_callback():

@@ -162,10 +162,8 @@ def _lattices(arguments: argparse.Namespace) -> Iterator[inputs.Loaded]:
 def run(arguments: argparse.Namespace) -> None:
     sources = [*arguments.lattices, *(arguments.center or ())]
     output = outputs.checked_destination(arguments.output, (".csv",), sources)
-    plot, epsilon = (
-        plots.checked_plot(arguments.plot),
-        float(checks.probability(arguments.epsilon, "--epsilon")),
-    )
+    plot = plots.checked_plot(arguments.plot)
+    epsilon = float(checks.probability(arguments.epsilon, "--epsilon"))
     center = inputs.centers_from(arguments)
     jobs = [
         (loaded, Center.single(loaded.lattice, center).value, _grid(loaded.lattice, arguments))

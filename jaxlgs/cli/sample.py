@@ -2,8 +2,6 @@
 
 import argparse
 import hashlib
-import os
-import shutil
 import tempfile
 import time
 from collections.abc import Iterator
@@ -12,15 +10,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
-from jaxlgs.cli import inputs, outputs, plots, summary
+from jaxlgs.cli import inputs, outputs, plots, store, summary
 from jaxlgs.cli.checkpoint import Checkpoint
 from jaxlgs.cli.chunks import Chunk, chain_chunks, independent_chunks
 from jaxlgs.cli.outputs import show
-from jaxlgs.convergence.burn_in import burn_in_for, klein_bias
+from jaxlgs.convergence.burn_in import burn_in_for
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import SQRT_2PI, ceil_divide, real_dtype
+from jaxlgs.core.arrays import ceil_divide, fits_floats, is_float32, real_dtype
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.lattices.exact import ExactMatrix, from_flint, integer_product, to_flint
 from jaxlgs.lattices.frame import Center
@@ -44,8 +41,6 @@ _METHOD_OPTIONS: dict[str, tuple[Any, tuple[str, ...]]] = {
 }
 _BLIND_BURN_IN = 1000
 _LONGEST_AUTOMATIC_BURN_IN = 10**6
-_NOTICEABLE_BIAS = 1e-3
-_STEP = np.dtype("<i8")
 _VALUES_AT_ONCE = 2**20
 
 
@@ -171,61 +166,26 @@ def _plan_chunks(
     return chain_chunks(key, algorithm, arguments, progress), lines
 
 
-def _collect(
-    chunks: Iterator[Chunk], progress: Checkpoint, store: Path, checkpoint: Path | None
-) -> None:
-    """Appends each chunk to `store`, and only then moves the checkpoint past it."""
-    size = progress.num_rows * len(progress.anchor) * _STEP.itemsize
-    if size and (not store.exists() or store.stat().st_size < size):
-        raise ValueError(f"{store} is missing or cut short; delete {checkpoint} to start again")
-    layout = "{l_bar}{bar}| {elapsed}<{remaining}"
-    try:
-        with (
-            open(store, "ab") as file,
-            tqdm(total=1.0, bar_format=layout, disable=None, leave=False) as bar,
-        ):
-            file.truncate(size)
-            for rows, share in chunks:
-                file.write(rows.astype(_STEP).tobytes())
-                file.flush()
-                progress.num_rows, progress.num_chunks = (
-                    progress.num_rows + len(rows),
-                    progress.num_chunks + 1,
-                )
-                if checkpoint is not None:
-                    os.fsync(file.fileno())
-                    progress.save(checkpoint)
-                bar.update(share - bar.n)
-    except KeyboardInterrupt:
-        if checkpoint is not None and checkpoint.exists():
-            raise KeyboardInterrupt("interrupted; run the same command again to resume") from None
-        raise
-    finally:
-        if checkpoint is not None and not checkpoint.exists():
-            store.unlink(missing_ok=True)
-
-
-def _require_space(folder: Path, num_values: int, copies: int) -> None:
-    needed, free = num_values * copies * _STEP.itemsize, shutil.disk_usage(folder).free
-    if needed > free:
-        raise ValueError(
-            f"the request is too large for memory and disk: it needs about {needed / 1e9:.3g} GB, "
-            f"and {folder} has {free / 1e9:.3g} GB free; lower --samples"
-        )
-
-
 def run(arguments: argparse.Namespace) -> None:
     _settle_options(arguments)
     sources = [arguments.lattice, *(arguments.center or ())]
     output = outputs.checked_destination(arguments.output, outputs.TABLE_SUFFIXES, sources)
-    plot, sigma = (
-        plots.checked_plot(arguments.plot),
-        float(np.asarray(inputs.sigma_from(arguments))),
-    )
+    plot = plots.checked_plot(arguments.plot)
+    sigma = float(np.asarray(inputs.sigma_from(arguments)))
     reduce = inputs.wants_reduction(arguments, False if arguments.method == "klein" else None)
     loaded = inputs.load_lattice(arguments.lattice, arguments, reduce)
-    center = Center.single(loaded.lattice, inputs.centers_from(arguments))
+    with jax.enable_x64(not (is_float32() and fits_floats(loaded.lattice.basis))):
+        _sample(arguments, loaded, sigma, output, plot)
 
+
+def _sample(
+    arguments: argparse.Namespace,
+    loaded: inputs.Loaded,
+    sigma: float,
+    output: Path | None,
+    plot: Path | None,
+) -> None:
+    center = Center.single(loaded.lattice, inputs.centers_from(arguments))
     checkpoint = output and outputs.beside(output, ".checkpoint")
     settings = _settings(arguments, loaded, sigma, center) if checkpoint else {}
     if checkpoint and checkpoint.exists():
@@ -246,71 +206,24 @@ def run(arguments: argparse.Namespace) -> None:
     )
 
     with tempfile.TemporaryDirectory() as scratch:
-        store = outputs.beside(output, ".partial") if output else Path(scratch, "draws")
-        _require_space(
-            store.parent, (arguments.samples - progress.num_rows) * n, 3 if output else 1
+        partial = outputs.beside(output, ".partial") if output else Path(scratch, "draws")
+        store.require_space(
+            partial.parent, (arguments.samples - progress.num_rows) * n, 3 if output else 1
         )
         started = time.perf_counter()
         chunks, lines = _plan_chunks(target, arguments, progress)
-        _collect(chunks, progress, store, checkpoint)
+        store.collect(chunks, progress, partial, checkpoint)
         lines["draws"] = (
             f"{arguments.samples:,} in {time.perf_counter() - started:.1f} s, compiling included"
         )
-        steps: np.ndarray = np.memmap(store, _STEP, "r", shape=(arguments.samples, n))
+        steps: np.ndarray = np.memmap(partial, store.STEP, "r", shape=(arguments.samples, n))
         if output:
             parts = np.array_split(steps, ceil_divide(steps.size, _VALUES_AT_ONCE))
             rows = (
                 outputs.rows_for(loaded, anchor, part, arguments.coefficients) for part in parts
             )
             outputs.write_table(output, rows, len(steps))
-        _report(arguments, loaded, target, anchor, steps, progress, lines, plot)
+        summary.report(arguments, loaded, target, anchor, steps, progress, lines, plot)
         if checkpoint:
             checkpoint.unlink()
-            store.unlink()
-
-
-def _report(
-    arguments: argparse.Namespace,
-    loaded: inputs.Loaded,
-    target: LatticeGaussian,
-    anchor: np.ndarray,
-    steps: np.ndarray,
-    progress: Checkpoint,
-    lines: dict[str, str],
-    plot: Path | None,
-) -> None:
-    sigma, n = float(target.sigma), target.lattice.dimension
-    width = f"σ = {sigma:.6g}, s = {sigma * SQRT_2PI:.6g}"
-    for label, text in {"lattice": loaded.describe(), "width": width, **lines}.items():
-        show(label, text)
-    if arguments.method == "exact":
-        show("trials", f"{progress.totals['trials'] / progress.totals['draws']:.3g} a draw")
-    elif arguments.method in _CHAINS:
-        summary.show_chains(steps, target, arguments, progress)
-    elif (bias := klein_bias(target)) > _NOTICEABLE_BIAS:
-        outputs.warn(
-            f"klein is biased at this σ: its total variation from the target is about {bias:.2g}; "
-            "use --method exact"
-        )
-    differences = (
-        steps[-max(4 * _VALUES_AT_ONCE // n, 1) :] @ target.lattice.basis.T - target.center
-    )
-    show(
-        "distance",
-        f"mean ‖v − c‖² = {(differences**2).sum(axis=1).mean():.6g}; nσ² = {n * sigma**2:.6g}",
-    )
-    if arguments.output:
-        show(
-            "wrote",
-            f"{arguments.output} ({'coefficients' if arguments.coefficients else 'points'})",
-        )
-    else:
-        first = outputs.rows_for(loaded, anchor, np.asarray(steps[:3]), arguments.coefficients)
-        for label, row in zip(("first draws", "", ""), first.tolist(), strict=False):
-            cells = [
-                f"{value:.10g}" if isinstance(value, float) else str(value) for value in row[:32]
-            ]
-            show(label, " ".join(cells) + " …" * (len(row) > len(cells)))
-    if plot:
-        plots.plot_draws(plot, f"{loaded.label}, {width}, {arguments.method}", differences)
-        show("wrote", str(plot))
+            partial.unlink()

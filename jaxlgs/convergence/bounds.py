@@ -156,10 +156,8 @@ def drift_bound(
     """
     moves = checks.real_array(num_moves, "num_moves")
     delta, rate = checks.probability(delta, "delta"), checks.probability(drift_rate, "drift_rate")
-    b, d = (
-        checks.positive_scalar(drift_offset, "drift_offset"),
-        checks.positive_scalar(level, "level"),
-    )
+    b = checks.positive_scalar(drift_offset, "drift_offset")
+    d = checks.positive_scalar(level, "level")
     start = checks.positive_scalar(initial_potential, "initial_potential")
     holds = d > 2 * b / (1 - rate)
     if not is_traced(holds) and not holds.all():

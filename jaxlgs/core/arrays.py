@@ -26,6 +26,11 @@ def is_float32() -> bool:
     return real_dtype() == np.float32
 
 
+def fits_floats(array: np.ndarray) -> bool:
+    """Whether the device's floats hold these entries, and modest multiples of them."""
+    return bool(np.abs(array).max() <= np.finfo(real_dtype()).max / 2**10)
+
+
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 

@@ -16,6 +16,7 @@ _AXIS = "lanes"
 _CPU_LANES = (1024, 4096)
 _CPU_TILE_VALUES = 2**18
 _ACCELERATOR_TILE_VALUES = 2**27
+_BUSY_LANES = 2**17
 
 
 def on_cpu() -> bool:
@@ -27,6 +28,11 @@ def tile_lanes(dimension: int) -> int:
     if on_cpu():
         return int(np.clip(_CPU_TILE_VALUES // dimension, *_CPU_LANES))
     return max(_ACCELERATOR_TILE_VALUES // dimension, 1024)
+
+
+def busy_lanes(dimension: int) -> int:
+    """Enough lanes to keep one device busy, for work that would waste any more."""
+    return min(tile_lanes(dimension), _BUSY_LANES)
 
 
 def resolve_mesh(devices: Devices, *inputs: Any, worthwhile: bool = True) -> Mesh | None:

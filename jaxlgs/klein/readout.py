@@ -12,6 +12,7 @@ from jaxlgs.core.arrays import (
     AnyArray,
     as_real,
     expand_like,
+    fits_floats,
     integer_dtype,
     is_traced,
     matmul,
@@ -63,7 +64,7 @@ class Readout(NamedTuple):
         shift = shift if is_traced(shift) else np.asarray(shift, np.float64)
         origin, basis = -frame.residual(Center(-shift), anchor), frame.lattice.basis
         for part in (origin, basis):
-            if not is_traced(part) and np.abs(part).max() > np.finfo(real_dtype()).max / 2**10:
+            if not is_traced(part) and not fits_floats(part):
                 raise ValueError(f"the points would overflow {real_dtype()}; {X64_REMEDY}")
         inverse_coupling, is_valid = frame.levels.inverse_coupling, True
         if transform is not None:

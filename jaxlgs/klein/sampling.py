@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, expand_like, is_traced, nan_unless
-from jaxlgs.core.devices import Devices, Tiling, replicate, resolve_mesh, tile_lanes
+from jaxlgs.core.devices import Devices, Tiling, busy_lanes, replicate, resolve_mesh, tile_lanes
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, level_deviations, sigma_of
 from jaxlgs.integers.normalizer import log_level_mass
@@ -35,7 +35,7 @@ def klein_sample(
     readout = Readout.of(frame, placement.anchor, widths, shift=target.shift)
     num_samples = checked_num_samples(num_samples, readout)
     inputs = key_words(key), plan, readout
-    mesh = resolve_mesh(devices, inputs, worthwhile=num_samples > tile_lanes(plan.dimension))
+    mesh = resolve_mesh(devices, inputs, worthwhile=num_samples > busy_lanes(plan.dimension))
     return _klein_sample(*replicate(inputs, mesh), num_samples, mesh)
 
 

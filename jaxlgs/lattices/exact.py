@@ -46,7 +46,9 @@ def _exact_number(value: Any) -> int | Fraction:
         return operator.index(value)
     if isinstance(value, Fraction | Decimal | float):
         return Fraction(value)
-    if isinstance(value, str | bytes | complex | list | tuple) or np.ndim(value):
+    if isinstance(value, list | tuple) or np.ndim(value):
+        raise ValueError("ragged")
+    if isinstance(value, str | bytes | complex):
         raise TypeError(f"found {type(value).__name__} where a real number belongs")
     if hasattr(value, "as_integer_ratio"):  # NumPy's and Sage's numbers
         return Fraction(*map(int, value.as_integer_ratio()))
@@ -67,12 +69,12 @@ def exact_array(value: Any, name: str) -> np.ndarray:
         exact = np.array([_exact_number(entry) for entry in array.ravel()], dtype=object)
     except TypeError as error:
         raise ValueError(
-            f"{name} must be real numbers in rows of equal length ({error}); "
+            f"{name} must be real numbers ({error}); "
             "for complex numbers use Lattice.from_complex and embed_complex"
         ) from None
     except (ValueError, OverflowError):
         raise ValueError(
-            f"{name} holds NaN or infinity, or is ragged; give finite numbers"
+            f"{name} holds NaN or infinity, or is ragged; give equal rows of finite numbers"
         ) from None
     floats = np.array([_to_float(entry) for entry in exact], dtype=np.float64)
     is_lossless = all(map(operator.eq, exact, floats.tolist()))

@@ -44,14 +44,10 @@ def design_lattice(
     """
     if is_traced(key, sigma):
         raise ValueError("design_lattice plans on the host as it goes; call it outside jit")
-    dimension, sigma = (
-        checks.count(dimension, "dimension"),
-        float(checks.positive_scalar(sigma, "sigma")),
-    )
-    num_starts, num_steps = (
-        checks.count(num_starts, "num_starts"),
-        checks.count(num_steps, "num_steps"),
-    )
+    dimension = checks.count(dimension, "dimension")
+    sigma = float(checks.positive_scalar(sigma, "sigma"))
+    num_starts = checks.count(num_starts, "num_starts")
+    num_steps = checks.count(num_steps, "num_steps")
     starts = np.asarray(jax.random.normal(key, (num_starts, dimension, dimension)))
     lattices, histories = zip(*(_descend(start, sigma, num_steps) for start in starts), strict=True)
     return Design(

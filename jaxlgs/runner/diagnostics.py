@@ -45,10 +45,8 @@ def diagnose(run: Run | Any) -> Diagnostics:
         )
     chains, draws, _ = positions.shape
     changes = positions[:, 1:] != positions[:, :-1]
-    is_constant, varies_within = (
-        (positions == positions[0, 0]).all(axis=(0, 1)),
-        changes.any(axis=(0, 1)),
-    )
+    is_constant = (positions == positions[0, 0]).all(axis=(0, 1))
+    varies_within = changes.any(axis=(0, 1))
     r_hat = np.where(is_constant, 1.0, np.inf)
     size = np.where(is_constant, float(chains * draws), float(chains))
 
@@ -81,15 +79,11 @@ def to_arviz(run: Run, target: LatticeGaussian | None = None) -> Any:
     arviz = import_optional("arviz", "arviz")
     if not run.positions.size:
         raise ValueError("this run kept no draws; run it with keep_draws=True")
-    posterior, dims = (
-        {"coefficients": np.asarray(run.positions)},
-        {"coefficients": ["basis_vector"]},
-    )
+    posterior = {"coefficients": np.asarray(run.positions)}
+    dims = {"coefficients": ["basis_vector"]}
     if target is not None:
-        posterior["points"], dims["points"] = (
-            np.asarray(target.points(run.positions)),
-            ["coordinate"],
-        )
+        posterior["points"] = np.asarray(target.points(run.positions))
+        dims["points"] = ["coordinate"]
     with warnings.catch_warnings():
         # More chains than draws is usual here, and not the swapped axes that ArviZ suspects.
         warnings.filterwarnings("ignore", message=".*(More chains|Found chain dimension).*")

@@ -84,10 +84,8 @@ def run_chains(
         raise ValueError(
             f"algorithm must come from mhk, smk, gibbs or mtmk, not be a {type(algorithm).__name__}"
         )
-    num_chains, num_draws = (
-        checks.count(num_chains, "num_chains"),
-        checks.count(num_draws, "num_draws"),
-    )
+    num_chains = checks.count(num_chains, "num_chains")
+    num_draws = checks.count(num_draws, "num_draws")
     burn_in, thin = checks.count(burn_in, "burn_in", minimum=0), checks.count(thin, "thin")
     values = num_chains * algorithm._plan.dimension * (num_draws * keep_draws + 2)
     remedy = "keep fewer draws (raise thin instead), or pass an observable and keep_draws=False"

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxlgs.core.arrays import as_real, is_traced
-from jaxlgs.core.devices import Devices, Tiling, replicate, resolve_mesh, tile_lanes
+from jaxlgs.core.devices import Devices, Tiling, busy_lanes, replicate, resolve_mesh
 from jaxlgs.core.streams import Purpose, Stream, key_words
 from jaxlgs.distribution import LatticeGaussian, frame_of, sigma_of
 from jaxlgs.klein.kernel import sweep
@@ -43,16 +43,14 @@ def sample_at_centers(
     plan = plan_levels(frame.levels, widths)
     readout = Readout.of(frame, placement.anchor, widths, transform)
     inputs = key_words(key), plan, readout, jax.lax.stop_gradient(as_real(placement.offset))
-    mesh = resolve_mesh(devices, inputs, worthwhile=len(batch.value) > tile_lanes(plan.dimension))
+    mesh = resolve_mesh(devices, inputs, worthwhile=len(batch.value) > busy_lanes(plan.dimension))
     draws = _reject_together(*replicate(inputs, mesh), mesh)
     if is_traced(draws) or draws.is_valid.all():
         return draws
 
-    coefficients, points, trials = (
-        np.array(draws.coefficients),
-        np.array(draws.points),
-        draws.num_trials,
-    )
+    coefficients = np.array(draws.coefficients)
+    points = np.array(draws.points)
+    trials = draws.num_trials
     for row in np.flatnonzero(~np.asarray(draws.is_valid)):
         own_key = jax.random.fold_in(jax.random.wrap_key_data(inputs[0], impl="threefry2x32"), row)
         one = sample(own_key, LatticeGaussian(lattice, sigma, batch.value[row]), 1)
@@ -66,7 +64,7 @@ def sample_at_centers(
 def _serve_tile(shared: Any, numbers: jax.Array, offsets: jax.Array) -> tuple[jax.Array, ...]:
     """Each round shares the lanes among the centres still waiting, and each takes its first win."""
     words, plan = shared
-    size, lanes = len(offsets), jnp.arange(tile_lanes(plan.dimension), dtype=jnp.int32)
+    size, lanes = len(offsets), jnp.arange(busy_lanes(plan.dimension), dtype=jnp.int32)
     stream = Stream.from_words(words).child(numbers[0]).at_lanes(lanes)
     is_sound = jnp.isfinite(offsets).all(axis=1) & plan.is_valid
     Carry = tuple[jax.Array, jax.Array, jax.Array]
@@ -95,6 +93,6 @@ def _serve_tile(shared: Any, numbers: jax.Array, offsets: jax.Array) -> tuple[ja
 def _reject_together(
     words: jax.Array, plan: KleinPlan, readout: Readout, offsets: jax.Array, mesh: Mesh | None
 ) -> Draws:
-    tiling = Tiling.of(len(offsets), tile_lanes(plan.dimension), mesh)
+    tiling = Tiling.of(len(offsets), busy_lanes(plan.dimension), mesh)
     steps, is_valid, trials = tiling.map(_serve_tile, (words, plan), offsets)
     return readout.draws(steps, jnp.round(trials.sum()), is_valid)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, ceil_divide, is_float32, is_traced
-from jaxlgs.core.devices import Devices, Tiling, replicate, resolve_mesh, tile_lanes
+from jaxlgs.core.devices import Devices, Tiling, busy_lanes, replicate, resolve_mesh
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.core.streams import Purpose, Stream, key_words
 from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, sigma_of
@@ -65,10 +65,8 @@ class ExactSampler:
         A request whose expected trials exceed `max_trials` is refused, and a run stops early once
         it is clearly heading past four times that. Under a trace this clears `Draws.is_valid`.
         """
-        num_samples, n = (
-            checked_num_samples(num_samples, self._readout),
-            self._envelope.plan.dimension,
-        )
+        num_samples = checked_num_samples(num_samples, self._readout)
+        n = self._envelope.plan.dimension
         budget = self._affordable_budget(num_samples, max_trials)
         allowance = as_real(budget / num_samples)
         if max_trials is None:
@@ -151,7 +149,7 @@ def sample(
 
 def _num_groups(n: int, num_samples: int) -> int:
     """Groups fill independently. Their number ignores the devices, so the draws do too."""
-    lanes = tile_lanes(n)
+    lanes = busy_lanes(n)
     fewest = ceil_divide(num_samples, int(np.clip(num_samples // 16, 2 * lanes, 16 * lanes)))
     # Trimming a surplus copies every draw, and an uneven share leaves a device idle.
     return max(range(fewest, 2 * fewest), key=lambda g: (num_samples % g == 0, math.gcd(g, 8)))
@@ -162,7 +160,7 @@ def _fill(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The first `size` accepted trials, how many were found, and how many trials that took."""
     n = envelope.plan.dimension
-    lanes = tile_lanes(n)
+    lanes = busy_lanes(n)
     stream = stream.at_lanes(jnp.arange(lanes))
     Carry = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 

@@ -40,10 +40,8 @@ def sample_preimages(
             "LatticeGaussian(lattice, sigma, shift=solution)"
         )
     modulus = checks.count(modulus, "modulus", minimum=2)
-    matrix, syndrome = (
-        residues(matrix, modulus, "matrix", 2),
-        residues(syndrome, modulus, "syndrome", 1),
-    )
+    matrix = residues(matrix, modulus, "matrix", 2)
+    syndrome = residues(syndrome, modulus, "syndrome", 1)
     checks.require_last_axis(syndrome, len(matrix), "syndrome", "each row of the matrix")
     solution, log_volume = solve_modular(matrix, syndrome, modulus)
     basis = host_data(lattice).exact
