@@ -1,6 +1,10 @@
 """Settings shared by the tests and by the examples in docstrings."""
 
+import atexit
 import math
+import os
+import shutil
+import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +12,14 @@ import numpy as np
 import pytest
 
 import jaxlgs as lgs
+
+# Compiling is most of the suite's time. Workers and child processes inherit these settings, and so
+# share one cache and skip LLVM's slowest passes.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp()
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+    atexit.register(shutil.rmtree, cache, ignore_errors=True)
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_default_device", jax.devices()[0])

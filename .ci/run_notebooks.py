@@ -1,6 +1,7 @@
 """Executes the notebooks. With --save, stores their fresh outputs and pictures in place."""
 
 import argparse
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -8,13 +9,17 @@ from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from traitlets.config import Config
 
 FOLDER = Path(__file__).resolve().parent.parent / "notebooks"
 
 
 def execute(path, save):
     started, notebook = time.perf_counter(), nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=600, record_timing=False).execute(cwd=FOLDER)
+    with tempfile.TemporaryDirectory() as sockets:  # so that the kernel opens no network port
+        config = Config(KernelManager={"transport": "ipc", "ip": f"{sockets}/kernel"})
+        client = NotebookClient(notebook, config=config, record_timing=False, coalesce_streams=True)
+        client.execute(cwd=FOLDER)
     if save:
         nbformat.write(notebook, path)
     return f"{path.name} ran in {time.perf_counter() - started:.0f} s"

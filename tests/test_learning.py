@@ -19,6 +19,16 @@ def test_the_fit_recovers_sigma_and_the_centre(name):
         assert np.abs(points.mean(axis=0) - case.center).max() > 0.05 * case.sigma
 
 
+def test_the_fit_follows_a_flat_ridge_to_its_top():
+    rows = np.array([[1.0, 0.0], [0.4, 0.9]])
+    points = oracles.lattice_law(rows, 0.23, [0.3, 0.15]).draw(200_000) @ rows
+    fitted = lgs.fit_gaussian(lgs.Lattice.from_rows(rows), points)
+    # An exponential family is at its likeliest where it matches the sample's moments.
+    law = oracles.lattice_law(rows, float(fitted.sigma), fitted.center)
+    ours, theirs = (np.c_[v, (v**2).sum(axis=1)] for v in (law.values @ rows, points))
+    np.testing.assert_allclose(law.probabilities @ ours, theirs.mean(axis=0), rtol=0, atol=1e-7)
+
+
 def test_the_fit_refuses_points_that_say_nothing():
     lattice = lgs.named_lattice("Z2")
     with pytest.raises(ValueError, match="point 1 is not on the lattice"):

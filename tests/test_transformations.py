@@ -100,6 +100,25 @@ def test_concrete_calls_are_clean_too_with_either_kind_of_key():
     chex.assert_trees_all_equal(typed, draw(jax.random.PRNGKey))
 
 
+def test_one_lattice_serves_both_dtypes_in_one_process(key):
+    target, series = arguments()
+    lattice, programs = target.lattice, []
+
+    def program(sigma, center):
+        moved = lgs.LatticeGaussian(lattice, sigma, center)
+        return (
+            lgs.klein_sample(key, moved, 8),
+            lgs.log_delta(lattice, sigma, center, series),
+            lgs.log_mass(lattice, sigma),
+            lgs.log_mass(lgs.named_lattice("D4"), sigma),
+        )
+
+    for is_double in (True, False):
+        with jax.enable_x64(is_double):
+            programs.append(jax.jit(program).trace(0.4, jnp.ones(4)))
+            assert ("f64" in programs[-1].lower().as_text()) == is_double
+
+
 @pytest.fixture
 def accelerator_tiles(monkeypatch):
     monkeypatch.setattr(devices, "on_cpu", lambda: False)

@@ -56,6 +56,15 @@ def to_device(tree: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
+def fresh_views(tree: Any) -> Any:
+    """New views of the NumPy leaves, for arrays that outlive the trace they are about to enter.
+
+    JAX remembers a traced constant's dtype by the array's identity, so an array seen both with
+    and without `jax.enable_x64` fails to compile.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
 def without_derivatives(tree: Any) -> Any:
     """`stop_gradient` for the traced leaves only, so that host values keep their precision."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
@@ -72,7 +81,7 @@ def matmul(left: AnyArray, right: AnyArray) -> AnyArray:
     """A matrix product that a GPU may not round to TF32, which would corrupt Klein's centres."""
     if namespace(left, right) is np:
         return left @ right
-    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+    return jnp.matmul(*fresh_views((left, right)), precision=jax.lax.Precision.HIGHEST)
 
 
 def expand_like(vector: AnyArray, reference: AnyArray) -> AnyArray:

@@ -14,6 +14,7 @@ from jaxlgs.core.arrays import (
     AnyArray,
     as_real,
     expand_like,
+    fresh_views,
     integer_dtype,
     is_traced,
     matmul,
@@ -145,7 +146,7 @@ class Frame(NamedTuple):
         return Placement(narrowest_integers(anchor), residual, self.along_levels(residual))
 
     def _place_traced(self, center: Center, bias: AnyArray) -> Placement:
-        frozen, (residual, _) = jax.lax.stop_gradient((self, center.on_device()))
+        frozen, (residual, _) = jax.lax.stop_gradient((fresh_views(self), center.on_device()))
         coupling, bias = as_real(frozen.levels.coupling), expand_like(as_real(bias), residual)
         rough = _traced_nearest_plane(coupling, frozen.along_levels(residual) - bias)
         anchor = rough.astype(integer_dtype())

@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import AnyArray, as_real, expand_like, is_traced, matmul, namespace
+from jaxlgs.core.arrays import (
+    AnyArray,
+    as_real,
+    expand_like,
+    fresh_views,
+    is_traced,
+    matmul,
+    namespace,
+)
 from jaxlgs.core.compensated import (
     float32_remainder,
     host_value,
@@ -205,7 +213,7 @@ def host_data(lattice: Lattice) -> HostData:
 def gram_schmidt(lattice: Lattice) -> GramSchmidt:
     if is_traced(lattice):
         return traced_gram_schmidt(as_real(lattice.basis))
-    return host_data(lattice).gram_schmidt
+    return fresh_views(host_data(lattice).gram_schmidt)
 
 
 def subtract_points(start: jax.Array, lattice: Lattice, coefficients: jax.Array) -> jax.Array:

@@ -19,7 +19,8 @@ from jaxlgs.theta.series import ThetaSeries
 
 _ROUNDS = 12
 _STEPS = 60
-_TOLERANCE = 1e-3
+# At small σ the likelihood has a long, nearly flat ridge, along which float32 would stop short.
+_TOLERANCE = 1e-7
 # A round moves σ by at most this factor, and the centre by at most this many σ, so that one plan
 # of the theta series covers it.
 _SIGMA_REACH, _CENTER_REACH = 1.5, 0.75
@@ -56,9 +57,10 @@ def fit_gaussian(lattice: Lattice, points: Any) -> LatticeGaussian:
 
     for _ in range(_ROUNDS):
         reach = (sigma / _SIGMA_REACH, sigma * _SIGMA_REACH)
-        series = theta_series(lattice, center, reach, 1e-7, center_slack=_CENTER_REACH * sigma)
-        data = tuple(map(as_real, (sigma, center, directions, mean, scatter)))
-        growth, nudge, slope = map(np.float64, _improve(lattice, series, data))
+        series = theta_series(lattice, center, reach, center_slack=_CENTER_REACH * sigma)
+        with jax.enable_x64(True):
+            data = tuple(map(as_real, (sigma, center, directions, mean, scatter)))
+            growth, nudge, slope = map(np.float64, _improve(lattice, series, data))
         sigma, center = sigma * math.exp(growth), center + sigma * nudge @ directions
         if slope < _TOLERANCE:
             return LatticeGaussian(lattice, sigma, origin + center)

@@ -21,8 +21,8 @@ from jaxlgs.lattices.reduction import reduce_if_quick
 
 # A random centre lies about 0.24 typical Gram–Schmidt norms from the lattice in each coordinate.
 # The default cycles through widths round that, to serve nearer and further centres too.
-_WIDTH_LADDER = np.array([0.27, 0.33, 0.21, 0.39])
-_SHORT_LADDER = np.array([1.0, 1.25, 0.8, 1.5])
+_WIDTH_LADDER = (0.27, 0.33, 0.21, 0.39)
+_SHORT_LADDER = (1.0, 1.25, 0.8, 1.5)
 # A search gains nothing from straying far on a level whose spacing is tiny.
 _WIDEST_LEVEL = 0.7
 
@@ -49,7 +49,8 @@ def _prepare(
     return _Search(plan, as_real(widths), scaled, Readout.of(frame, anchor, widest, transform))
 
 
-def _ladder_widths(sigmas: AnyArray, norms: AnyArray) -> AnyArray:
+def _ladder_widths(sigma: AnyArray, ladder: tuple[float, ...], norms: AnyArray) -> AnyArray:
+    sigmas = sigma * np.array(ladder)
     return namespace(sigmas, norms).minimum(sigmas[:, None] / norms[None, :], _WIDEST_LEVEL)
 
 
@@ -83,7 +84,7 @@ def closest_vector(
     batch, norms = Center.batch(lattice, centers), frame.levels.norms
     placement = frame.place(batch)
     if sigma is None:
-        widths = _ladder_widths(namespace(norms).median(norms) * _WIDTH_LADDER, norms)
+        widths = _ladder_widths(namespace(norms).median(norms), _WIDTH_LADDER, norms)
     else:
         widths = (checks.positive_scalar(sigma, "sigma") / norms)[None]
     start = (
@@ -110,7 +111,7 @@ def short_vector(key: jax.Array, lattice: Lattice, *, num_trials: int = 2**20) -
     # Klein's draws have length about σ√n, except that few leave 0 below a quarter of a spacing.
     sigma = xp.maximum(lengths.min() / n**0.5, xp.median(xp.minimum(norms, lengths.min())) / 4)
     search = _prepare(
-        frame, transform, np.zeros(n, np.int64), _ladder_widths(sigma * _SHORT_LADDER, norms)
+        frame, transform, np.zeros(n, np.int64), _ladder_widths(sigma, _SHORT_LADDER, norms)
     )
     start = xp.eye(n)[xp.argmin(lengths)][None]
     return _run(key, search, np.zeros((1, n)), start, num_trials, True, None)

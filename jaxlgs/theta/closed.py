@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxlgs.core.arrays import AnyArray, as_real, is_traced, matmul, nan_unless
+from jaxlgs.core.arrays import AnyArray, as_real, fresh_views, is_traced, matmul, nan_unless
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Family, Lattice, gram_schmidt, host_data
 from jaxlgs.theta.cosets import evaluate_cosets, has_cosets
@@ -42,9 +42,8 @@ def _closed_mass(
     unit = family.scale * squared_volume(family.kind, n) ** (
         (-1 if family.is_dual else 1) / (2 * n)
     )
-    return evaluate_terms(
-        shell_terms(family.kind, n, family.is_dual), in_units(sigma, unit), n, mesh
-    )
+    terms = fresh_views(shell_terms(family.kind, n, family.is_dual))
+    return evaluate_terms(terms, in_units(sigma, unit), n, mesh)
 
 
 @jax.tree_util.register_static

@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxlgs.core.arrays import AnyArray, as_real, is_traced, matmul, namespace, nan_unless
+from jaxlgs.core.arrays import (
+    AnyArray,
+    as_real,
+    fresh_views,
+    is_traced,
+    matmul,
+    namespace,
+    nan_unless,
+)
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice, host_data, subtract_points
@@ -104,12 +112,14 @@ class EnumeratedSeries(ThetaSeries):
             and np.array_equal(point.value, planned.center)
         ):
             return evaluate_terms(
-                self._terms, in_units(sigma, planned.unit), lattice.dimension, mesh
+                fresh_views(self._terms), in_units(sigma, planned.unit), lattice.dimension, mesh
             )
         if not is_traced(self._vectors.transform) and self._vectors.transform.dtype == object:
             raise ValueError("this basis is too skewed to be traced; pass reduce=True")
         point = Center(*point.on_device())
-        return _evaluate_moved(self, lattice, point, as_real(sigma), center is None, mesh)
+        return _evaluate_moved(
+            *fresh_views((self, lattice)), point, as_real(sigma), center is None, mesh
+        )
 
 
 def _moved_terms(planned: Pieces, vectors: Vectors, shape: Shape) -> Terms:
