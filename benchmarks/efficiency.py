@@ -1,4 +1,4 @@
-"""Effective samples a second at s = 1 and centre 0, for the squared length of the point"""
+"""Effective samples a second at centre 0, for the squared length of the point"""
 
 import functools
 
@@ -8,48 +8,51 @@ import numpy as np
 import jaxlgs as lgs
 from benchmarks import common
 
-CHAINS, EXACT_DRAWS = 2048, 200_000
+CHAINS, EXACT_DRAWS, TIMED_MOVES = 512, 200_000, 200
+RESOLVED = 5  # effective draws a chain, below which a run gives only a bound
+
+
+@functools.cache
+def squared_length(lattice):
+    return lambda position: ((position @ lattice.basis.T) ** 2).sum()
 
 
 def effective_rate(algorithm, target, moves):
     """Chains start at exact draws, so the spread of their means gives the effective size."""
     start_key, run_key = jax.random.split(jax.random.key(0))
-    starts = lgs.sample(start_key, target, CHAINS).coefficients
-    basis = target.lattice.basis
-
-    def squared_length(position):
-        return ((position @ basis.T) ** 2).sum()
-
-    run = functools.partial(
-        lgs.run_chains, run_key, algorithm, CHAINS, moves, initial_position=starts, keep_draws=False
+    exact = lgs.sample(start_key, target, EXACT_DRAWS)
+    run = lgs.run_chains(
+        run_key,
+        algorithm,
+        CHAINS,
+        moves,
+        initial_position=np.asarray(exact.coefficients)[:CHAINS],
+        observable=squared_length(target.lattice),
+        keep_draws=False,
     )
-    means = np.asarray(run(observable=squared_length).means)
-    variance = ((np.asarray(lgs.sample(start_key, target, 20_000).points) ** 2).sum(axis=1)).var()
-    size = CHAINS * variance / means.var()
-    (seconds,) = common.measure(run, repeats=2)
-    return f"{size / seconds:,.0f}" if size > 10 * CHAINS else "does not mix"
+    size = (np.asarray(exact.points) ** 2).sum(axis=1).var() / np.asarray(run.means).var()
+    (seconds,) = common.measure(common.runner(algorithm, TIMED_MOVES), repeats=3)
+    rate = max(size, RESOLVED) / moves * common.CHAINS * TIMED_MOVES / seconds
+    return ("under " if size < RESOLVED else "") + rounded(rate)
+
+
+def rounded(rate):
+    return f"{float(f'{rate:.2g}'):,.0f}"
 
 
 def main():
-    key, targets = jax.random.key(1), [common.target_of(n) for n in (8, 24)]
-    common.header("method", "E8", "Leech")
+    key, cases = jax.random.key(1), [(name, s) for name in ("E8", "Leech") for s in (1, 1.5)]
+    targets = [lgs.LatticeGaussian(lgs.named_lattice(name), s * common.SIGMA) for name, s in cases]
+    common.header("method", *(f"{name}, s = {s}" for name, s in cases))
     seconds = common.measure(
         *(functools.partial(lgs.sample, key, t, EXACT_DRAWS) for t in targets), repeats=3
     )
-    common.row("`sample`", *(f"{EXACT_DRAWS / time:,.0f}" for time in seconds))
-    methods = {
-        "`mhk`": lgs.mhk,
-        "`mtmk`, 8 trials": functools.partial(lgs.mtmk, num_trials=8),
-        "`smk`": lgs.smk,
-        "`smk`, tuned": lambda target: lgs.smk(target, lgs.tune_smk(key, target)),
-        "`gibbs`": lgs.gibbs,
-    }
-    for name, build in methods.items():
-        lengths = (1000, 2000) if "mtmk" in name else (2000, 20_000)
-        common.row(
-            name,
-            *(
-                effective_rate(build(t), t, moves)
-                for t, moves in zip(targets, lengths, strict=True)
-            ),
-        )
+    common.row("`sample`", *(rounded(EXACT_DRAWS / time) for time in seconds))
+    for name, build, moves in [
+        ("`mhk`", lgs.mhk, 20_000),
+        ("`mtmk`, 8 trials", functools.partial(lgs.mtmk, num_trials=8), 2000),
+        ("`smk`", lgs.smk, 20_000),
+        ("`smk`, tuned", lambda target: lgs.smk(target, lgs.tune_smk(key, target)), 20_000),
+        ("`gibbs`", lgs.gibbs, 20_000),
+    ]:
+        common.row(name, *(effective_rate(build(target), target, moves) for target in targets))

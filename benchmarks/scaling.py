@@ -1,10 +1,12 @@
 """MHK in fresh processes: the second core, compile time, peak memory, and ten times the chains"""
 
-import json
+import math
 import os
+import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 
@@ -12,27 +14,40 @@ import jaxlgs as lgs
 from benchmarks import common
 
 
-def probe(n, chains, cores):
-    def pin():
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+class Probe:
+    """A fresh process that times one run whenever it is asked, so that probes can take turns."""
 
-    # Pinned before it starts, because XLA sizes its thread pools from the cores it sees.
-    command = [sys.executable, "-m", "benchmarks.scaling", str(n), str(chains), str(cores)]
-    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
-    return json.loads(subprocess.check_output(command, preexec_fn=pin, env=environment))
+    def __init__(self, n, chains, cores):
+        self.process = subprocess.Popen(
+            [sys.executable, "-m", "benchmarks.scaling", *map(str, (n, chains, cores))],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | {"JAX_PLATFORMS": "cpu"},
+        )
+        self.first, self.seconds = self.ask(), math.inf
+
+    def ask(self):
+        print(file=self.process.stdin, flush=True)
+        seconds, self.megabytes = map(float, self.process.stdout.readline().split())
+        return seconds
+
+    def measure(self):
+        self.seconds = min(self.seconds, self.ask())
 
 
-def measure_here(n, chains, cores):
+def serve(n, chains, cores):
+    # Before JAX starts, because XLA sizes its thread pools from the cores it sees.
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     jax.config.update("jax_num_cpu_devices", cores)
-    target = common.target_of(n)
-    start = time.perf_counter()
-    run = common.runner(lgs.mhk(target), common.moves_for(n), chains)
-    jax.block_until_ready(run())
-    first = time.perf_counter() - start
-    (seconds,) = common.measure(run, repeats=5 if chains <= common.CHAINS else 2)
-    with open("/proc/self/status") as status:
-        kilobytes = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-    return {"seconds": seconds, "compile": first - seconds, "megabytes": kilobytes / 1000}
+    target, run = common.target_of(n), None
+    for _ in sys.stdin:
+        start = time.perf_counter()
+        run = run or common.runner(lgs.mhk(target), common.moves_for(n), chains)
+        jax.block_until_ready(run())
+        seconds = time.perf_counter() - start
+        peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+        print(seconds, int(peak[1]) / 1000, flush=True)
 
 
 def main():
@@ -48,16 +63,21 @@ def main():
         "memory",
     )
     for n in common.DIMENSIONS:
-        pinned, both = (probe(n, common.CHAINS, cores) for cores in (1, 2))
-        large = probe(n, 10 * common.CHAINS, 2)
+        pinned, both = (Probe(n, common.CHAINS, cores) for cores in (1, 2))
+        large = Probe(n, 10 * common.CHAINS, 2)
+        for probe in ([pinned, both] * 5 + [large]) * 3:
+            probe.measure()
         common.row(
             n,
-            f"{pinned['seconds'] / both['seconds']:.2f}×",
-            f"{both['compile']:.1f} s",
-            f"{both['megabytes']:.0f} MB",
-            *(f"{large[name] / both[name]:.1f}×" for name in ("seconds", "megabytes")),
+            f"{pinned.seconds / both.seconds:.2f}×",
+            f"{both.first - both.seconds:.1f} s",
+            f"{both.megabytes:.0f} MB",
+            f"{large.seconds / both.seconds:.1f}×",
+            f"{large.megabytes / both.megabytes:.1f}×",
         )
+        for probe in (pinned, both, large):
+            probe.process.communicate()
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure_here(*map(int, sys.argv[1:]))))
+    serve(*map(int, sys.argv[1:]))

@@ -52,12 +52,15 @@ def _distinct_norms(norms: AnyArray) -> tuple[AnyArray, AnyArray]:
 @jax.jit
 def _log_delta(mass: Mass, sigma: jax.Array, norms: jax.Array, counts: jax.Array) -> jax.Array:
     # Above s = 1 at unit volume, both sums grow as sⁿ. Cancelling that first keeps their digits.
-    is_wide = jnp.log(sigma * SQRT_2PI) * counts.sum() > (counts * jnp.log(norms)).sum()
+    log_sigma, log_norms = jnp.log(sigma), jnp.log(norms)
+    is_wide = (log_sigma + math.log(SQRT_2PI)) * counts.sum() > (counts * log_norms).sum()
 
-    def add_level(total: jax.Array, level: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-        return total + level[1] * log_peak_mass(sigma / level[0], relative=is_wide), None
+    def add_level(total: jax.Array, level: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        norm, log_norm, count = level
+        peak = log_peak_mass(sigma / norm, relative=is_wide, log_width=log_sigma - log_norm)
+        return total + count * peak, None
 
-    peaks, _ = jax.lax.scan(add_level, jnp.zeros_like(sigma), (norms, counts))
+    peaks, _ = jax.lax.scan(add_level, jnp.zeros_like(sigma), (norms, log_norms, counts))
     value = jnp.where(is_wide, mass.log_relative, mass.log_mass) - peaks
     return jnp.where(value > 0, with_value(value, jnp.zeros_like(value)), value)
 

@@ -8,12 +8,17 @@ import jax.numpy as jnp
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, is_traced, namespace, nan_unless
+from jaxlgs.integers.quantile import horner
 
 # At the seam both sums fall equally fast, and four terms leave an error below exp(−60).
 _SEAM = 1 / SQRT_2PI
 _TERMS = (4, 3, 2, 1)
 # From here on the Poisson terms are zero in any float, and larger widths would only overflow.
 _FLAT = 8.0
+# log ϑ₃ as a power series in the nome, which a CPU vectorises and a logarithm it does not.
+_LOG_THETA3 = [
+    2 * (-1) ** (k + 1) * sum(1 / d for d in range(1, k + 1, 2) if k % d == 0) for k in range(1, 13)
+]
 
 
 def log_level_mass(width: AnyArray, center: AnyArray = 0.0, *, relative: bool = False) -> AnyArray:
@@ -40,7 +45,9 @@ def log_level_mass(width: AnyArray, center: AnyArray = 0.0, *, relative: bool = 
     return xp.where(is_narrow, direct, poisson + log_s)
 
 
-def log_peak_mass(width: AnyArray, *, relative: AnyArray = False) -> AnyArray:
+def log_peak_mass(
+    width: AnyArray, *, relative: AnyArray = False, log_width: AnyArray = None
+) -> AnyArray:
     """`log_level_mass` at centre 0, where it is largest, from a single exponential."""
     xp = namespace(width, relative)
     s = width * SQRT_2PI
@@ -48,8 +55,8 @@ def log_peak_mass(width: AnyArray, *, relative: AnyArray = False) -> AnyArray:
     # Jacobi's identity makes the two sums one series, in s or in 1 / s.
     bounded = xp.clip(s, 1 / (2 * _FLAT), 2 * _FLAT)
     nome = xp.exp(-math.pi * xp.where(is_narrow, 1 / bounded, bounded) ** 2)
-    series = xp.log1p(2 * nome * (1 + nome**3 * (1 + nome**5)))
-    log_s = xp.log(s)
+    series = nome * horner(_LOG_THETA3, nome)
+    log_s = xp.log(s) if log_width is None else log_width + math.log(SQRT_2PI)
     return series + xp.where(is_narrow == relative, xp.where(relative, -log_s, log_s), 0.0)
 
 

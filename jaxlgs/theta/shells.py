@@ -11,11 +11,12 @@ from typing import Any
 import flint
 import numpy as np
 
-from jaxlgs.theta.terms import Pieces, Terms, term_chunks
+from jaxlgs.theta.terms import Chunks, Pieces, Powers, Terms, term_chunks
 
 Shells = list[tuple[float, int]]
 
 _STEPS = 12  # exponents count twelfths of a squared norm
+_POWERS, _LARGEST_COUNT = 24, 1e20
 _LOG_TAIL = 42.0
 SHELL_ERROR = math.exp(-_LOG_TAIL)
 
@@ -102,17 +103,37 @@ def shell_terms(kind: str, n: int, is_dual: bool) -> Terms:
     """The primal sum up to s = 1, at unit volume, and the dual sum from there on."""
     # By Banaszczyk's bound, norms beyond this hold less than exp(−_LOG_TAIL) of the mass at s = 1.
     largest = (n + 2 * math.sqrt(n * _LOG_TAIL) + 2 * _LOG_TAIL) / (2 * math.pi)
-    columns = []
-    for is_dual_sum in (False, True):
-        counts_dual = is_dual != is_dual_sum
+    sides = []
+    for counts_dual in (is_dual, not is_dual):
         unit = squared_volume(kind, n) ** ((-1 if counts_dual else 1) / n)
         found = shells(kind, n, counts_dual, largest * unit)
-        norms = np.array([norm / unit for norm, _ in found])
-        log_counts = np.array([math.log(count) for _, count in found])
-        primal, dual = (0 * norms, norms) if is_dual_sum else (norms, 0 * norms)
-        columns.append((primal, dual, log_counts, np.ones_like(norms)))
+        sides.append([(norm / unit, count) for norm, count in found])
     zeros = np.zeros(2)
     pieces = Pieces(
         np.array([(2 * math.pi) ** -0.5, np.inf]), np.array([0.0, n]), zeros, zeros, zeros
     )
-    return Terms(pieces, term_chunks(columns))
+    return Terms(pieces, _as_powers(sides) or _as_chunks(sides))
+
+
+def _as_powers(sides: list[Shells]) -> Powers | None:
+    """None unless both sums are short polynomials whose coefficients fit float32."""
+    first, spacing, counts = np.zeros(2), np.zeros(2), np.zeros((_POWERS, 2))
+    for side, found in enumerate(sides):
+        norms, numbers = zip(*found, strict=True)
+        first[side], spacing[side] = norms[0], np.diff(norms).min(initial=norms[0])
+        powers = (np.array(norms) - first[side]) / spacing[side]
+        is_even = np.abs(powers - powers.round()).max() < 1e-12
+        if not is_even or powers.round()[-1] >= _POWERS or max(numbers) > _LARGEST_COUNT:
+            return None
+        counts[powers.round().astype(int), side] = numbers
+    return Powers(first, spacing, counts)
+
+
+def _as_chunks(sides: list[Shells]) -> Chunks:
+    columns = []
+    for is_dual_sum, found in enumerate(sides):
+        norms = np.array([norm for norm, _ in found])
+        log_counts = np.array([math.log(count) for _, count in found])
+        primal, dual = (0 * norms, norms) if is_dual_sum else (norms, 0 * norms)
+        columns.append((primal, dual, log_counts, np.ones_like(norms)))
+    return term_chunks(columns)

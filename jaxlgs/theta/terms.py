@@ -18,8 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxlgs.core.arrays import SQRT_2PI, AnyArray, ceil_divide, next_power_of_two
+from jaxlgs.core.arrays import SQRT_2PI, AnyArray, ceil_divide
 from jaxlgs.core.devices import Tiling, on_cpu
+from jaxlgs.integers.quantile import horner
 
 ABSENT = -1e30  # the logarithm of a padding term's count
 _NEGLIGIBLE = 60.0
@@ -47,9 +48,22 @@ class Chunks(NamedTuple):
     weight: AnyArray
 
 
+class Powers(NamedTuple):
+    """Terms whose norms are evenly spaced: a polynomial for a primal piece, and one for a dual."""
+
+    first: AnyArray  # the least norm of each piece
+    spacing: AnyArray
+    counts: AnyArray  # a row for each power
+
+
 class Terms(NamedTuple):
     pieces: Pieces
-    chunks: Chunks
+    others: Chunks | Powers
+
+    @property
+    def chunks(self) -> Chunks:
+        assert isinstance(self.others, Chunks)  # only closed forms have powers
+        return self.others
 
 
 class Mass(NamedTuple):
@@ -68,11 +82,10 @@ def pad_pieces(values: Sequence[Any]) -> np.ndarray:
 def into_chunks(columns: Sequence[Sequence[np.ndarray]], fill: Sequence[float]) -> list[np.ndarray]:
     """Each chunk's piece, then each column in chunks. `columns[p]` holds piece p's columns."""
     longest = max(len(piece[0]) for piece in columns)
-    size = 16 if longest <= 32 else 256 if longest <= 4096 else 4096
+    # Few shapes, so that a new plan seldom compiles again. Chunks of padding are skipped.
+    size = 256 if longest <= 4096 else 4096
     counts = [ceil_divide(len(piece[0]), size) for piece in columns]
-    total = (
-        next_power_of_two(sum(counts)) if sum(counts) < 64 else ceil_divide(sum(counts), 64) * 64
-    )
+    total = next((few for few in (8, 32) if sum(counts) <= few), ceil_divide(sum(counts), 64) * 64)
     owner = np.full(total, -1, np.int32)
     owner[: sum(counts)] = np.repeat(np.arange(len(columns)), counts)
     result = [owner]
@@ -114,13 +127,26 @@ def _sum_chunks(chunks: Chunks, piece: jax.Array, sigma: jax.Array) -> tuple[jax
     return jax.lax.scan(add_if_needed, start, chunks)[0]
 
 
+def _sum_powers(powers: Powers, piece: jax.Array, sigma: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """As `_sum_chunks`, with one exponential in all."""
+    first, spacing, *counts = (
+        jnp.where(piece == 0, pair[0], pair[1]) for pair in (*powers[:2], *powers.counts)
+    )
+    rate = jnp.where(piece == 0, 0.5 / sigma**2, 2 * (math.pi * sigma) ** 2)
+    return horner(counts, jnp.exp(-rate * spacing)), -rate * first
+
+
 def sum_terms(terms: Terms, dimension: int, sigma: jax.Array) -> tuple[Mass, jax.Array]:
     """The mass at each σ of a vector, and the logarithm of the sum alone, without its factor."""
     piece = terms.pieces.index_of(sigma)
     here = jax.tree.map(lambda column: column[piece], terms.pieces)
     # Beyond these bounds every term but the first is zero, and derivatives would overflow.
     bound = float(jnp.finfo(sigma.dtype).max) ** (1 / 6.2)
-    scaled, shift = _sum_chunks(terms.chunks, piece, jnp.clip(sigma, 1 / bound, bound**2))
+    clipped = jnp.clip(sigma, 1 / bound, bound**2)
+    if isinstance(terms.others, Powers):
+        scaled, shift = _sum_powers(terms.others, piece, clipped)
+    else:
+        scaled, shift = _sum_chunks(terms.others, piece, clipped)
 
     is_small = shift < 0
     small = jnp.log1p(jnp.where(is_small, scaled * jnp.exp(jnp.minimum(shift, 0)), 0))
@@ -155,4 +181,5 @@ def evaluate_terms(terms: Terms, sigma: jax.Array, dimension: int, mesh: Mesh | 
     def on_tile(terms: Terms, sigma: jax.Array) -> Mass:
         return sum_terms(terms, dimension, sigma)[0]
 
-    return map_over_sigma(on_tile, terms, sigma, terms.chunks.primal.shape[1], mesh)
+    values_each = 1 if isinstance(terms.others, Powers) else terms.others.primal.shape[1]
+    return map_over_sigma(on_tile, terms, sigma, values_each, mesh)
