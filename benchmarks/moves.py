@@ -9,6 +9,7 @@ import numpy as np
 import jaxlgs as lgs
 from benchmarks import common, textbook
 from benchmarks.common import CHAINS, SIGMA
+from jaxlgs.core.compiling import CPU_OPTIONS
 
 
 @functools.partial(jax.jit, static_argnames="moves")
@@ -22,19 +23,23 @@ def own_loop(key, algorithm, positions, moves):
 
 def main():
     key, one = jax.random.key(0), jax.devices()[:1]
-    common.header("n", "textbook", "MHK", "SMK", "MHK, one device", "own vmap, one device")
+    common.header("n", "textbook", "MHK", "SMK", "MHK, one device", "own vmap", "with options")
     for n in common.DIMENSIONS:
         target, moves = common.target_of(n), common.moves_for(n)
         mhk, few = lgs.mhk(target), max(moves // 64, 1)
         triangle = jnp.asarray(np.linalg.qr(target.lattice.basis, mode="r"))
+        inputs = key, mhk, jnp.zeros((CHAINS, n), int)
+        lowered = own_loop.lower(*inputs, moves)
         seconds = common.measure(
             functools.partial(textbook.run_mhk, key, triangle, SIGMA, CHAINS, few),
             common.runner(mhk, moves),
             common.runner(lgs.smk(target), moves),
             common.runner(mhk, moves, devices=one),
-            functools.partial(own_loop, key, mhk, jnp.zeros((CHAINS, n), int), moves),
-            repeats=4,
+            functools.partial(lowered.compile(), *inputs),
+            functools.partial(lowered.compile(CPU_OPTIONS), *inputs),
+            repeats=3 if n > 128 else 7,
         )
-        slow, *fast, own = seconds / np.array([few, *[moves] * 4]) / (n * CHAINS) * 1e9
-        ratios = [f"{cost:.2f} ({slow / cost:.0f}×)" for cost in fast]
-        common.row(n, f"{slow:.0f}", *ratios, f"{own:.2f} ({own / fast[-1]:.2f}× its time)")
+        slow, *costs = seconds / np.array([few, *[moves] * 5]) / (n * CHAINS) * 1e9
+        ratios = [f"{cost:.2f} ({slow / cost:.0f}×)" for cost in costs[:3]]
+        shares = [f"{cost:.2f} ({cost / costs[2]:.2f})" for cost in costs[3:]]
+        common.row(n, f"{slow:.0f}", *ratios, *shares)

@@ -149,6 +149,9 @@ def draw_level(
     if row.ndim == 1:
         wide = functools.partial(_wide, row, fraction, uniform)
         branches: list[Callable[[], LevelDraw]] = [*windows, wide, very_wide]
-        return jax.lax.switch(row[_REGIME].astype(jnp.int32), branches)
+        # As one complex number, a branch's two results come from a single loop.
+        packed = [lambda branch=branch: jax.lax.complex(*branch()) for branch in branches]
+        both = jax.lax.switch(row[_REGIME].astype(jnp.int32), packed)
+        return LevelDraw(both.real, both.imag)
     is_window = row[..., _REGIME] < len(radii)
     return jax.tree.map(functools.partial(jnp.where, is_window), windows[-1](), very_wide())

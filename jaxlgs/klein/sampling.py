@@ -1,6 +1,5 @@
 """Klein's algorithm as users call it."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ from jax.sharding import Mesh
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, expand_like, is_traced, nan_unless
+from jaxlgs.core.compiling import tuned_jit
 from jaxlgs.core.devices import Devices, Tiling, busy_lanes, replicate, resolve_mesh, tile_lanes
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, level_deviations, sigma_of
@@ -39,7 +39,7 @@ def klein_sample(
     return _klein_sample(*replicate(inputs, mesh), num_samples, mesh)
 
 
-@functools.partial(jax.jit, static_argnames=("num_samples", "mesh"))
+@tuned_jit("num_samples", "mesh")
 def _klein_sample(
     words: jax.Array, plan: KleinPlan, readout: Readout, num_samples: int, mesh: Mesh | None
 ) -> Draws:

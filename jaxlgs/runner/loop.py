@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jaxlgs.core.arrays import as_real
+from jaxlgs.core.compiling import tuned_jit
 from jaxlgs.core.devices import Tiling
 from jaxlgs.core.streams import Stream
 from jaxlgs.runner.progress import report_moves
@@ -146,7 +147,7 @@ def _run_tile(
     )
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@tuned_jit("options")
 def run_loop(
     words: jax.Array, chain: Chain, states: Any, schedule: Schedule, options: Options
 ) -> Outcome:

@@ -1,6 +1,5 @@
 """One exact draw round each of many centres."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxlgs.core.arrays import as_real, is_traced
+from jaxlgs.core.compiling import tuned_jit
 from jaxlgs.core.devices import Devices, Tiling, busy_lanes, replicate, resolve_mesh
 from jaxlgs.core.streams import Purpose, Stream, key_words
 from jaxlgs.distribution import LatticeGaussian, frame_of, sigma_of
@@ -89,7 +89,7 @@ def _serve_tile(shared: Any, numbers: jax.Array, offsets: jax.Array) -> tuple[ja
     return steps, is_sound & ~is_waiting, jnp.full(size, as_real(rounds) * len(lanes) / size)
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
+@tuned_jit("mesh")
 def _reject_together(
     words: jax.Array, plan: KleinPlan, readout: Readout, offsets: jax.Array, mesh: Mesh | None
 ) -> Draws:

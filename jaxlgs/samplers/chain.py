@@ -112,7 +112,8 @@ def _for_one_lane(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     def tiled(chain: Chain, items: Any) -> Any:
-        tiling = Tiling.of(len(jax.tree.leaves(items)[0]), chain._tile_lanes)
+        # A caller's jit splits each loop among threads, which pays only on longer ones.
+        tiling = Tiling.of(len(jax.tree.leaves(items)[0]), 4 * chain._tile_lanes)
         return tiling.map(
             lambda chain, _, tile: lanes_first(kernel(chain, *lanes_last(tile))), chain, items
         )

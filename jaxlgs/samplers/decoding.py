@@ -1,6 +1,5 @@
 """Decoding by sampling: keep the best of many Klein draws. These are searches, not proofs."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jax.sharding import Mesh
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import AnyArray, as_real, ceil_divide, is_traced, matmul, namespace
+from jaxlgs.core.compiling import tuned_jit
 from jaxlgs.core.devices import Devices, Tiling, replicate, resolve_mesh, tile_lanes
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.klein.kernel import retrace, sweep
@@ -135,7 +135,7 @@ def _run(
     return _search(*replicate(inputs, mesh), rounds, lanes, skip_origin, mesh)
 
 
-@functools.partial(jax.jit, static_argnames=("lanes", "skip_origin", "mesh"))
+@tuned_jit("lanes", "skip_origin", "mesh")
 def _search(
     words: jax.Array,
     search: _Search,

@@ -1,7 +1,6 @@
 """Exact, independent draws, by rejection from Klein."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -12,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, ceil_divide, is_float32, is_traced
+from jaxlgs.core.compiling import tuned_jit
 from jaxlgs.core.devices import Devices, Tiling, busy_lanes, replicate, resolve_mesh
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.core.streams import Purpose, Stream, key_words
@@ -189,7 +189,7 @@ def _fill(
     return kept, filled, as_real(rounds) * lanes - as_real(spare)
 
 
-@functools.partial(jax.jit, static_argnames=("num_samples", "mesh"))
+@tuned_jit("num_samples", "mesh")
 def _sample(
     words: jax.Array,
     envelope: Envelope,
