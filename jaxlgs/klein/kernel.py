@@ -8,6 +8,7 @@ only those within a block are summed level by level.
 import functools
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -140,6 +141,7 @@ def _sweep_parts(
 
 
 def _pad_levels(plan: KleinPlan, columns: jax.Array) -> jax.Array:
+    chex.assert_shape(columns, (plan.dimension, None))
     return jnp.pad(columns, ((0, len(plan.offset) - plan.dimension), (0, 0)))
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,6 +85,7 @@ class Readout(NamedTuple):
 
     def draws(self, steps: jax.Array, num_trials: AnyArray, is_valid: jax.Array) -> Draws:
         """From steps of shape (N, n)."""
+        chex.assert_shape(steps, (None, self.basis.shape[1]))
         integers = steps.astype(self.anchor.dtype)
         if self.transform is not None:
             integers = matmul(integers, self.transform.T)

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,6 +73,7 @@ class Chain(abc.ABC):
     def _metropolis(
         self, state: Any, candidate: Any, log_ratio: jax.Array, log_uniform: jax.Array
     ) -> tuple[Any, Info]:
+        chex.assert_equal_shape([state.position[0], candidate.position[0], log_ratio, log_uniform])
         is_accepted = (log_uniform <= log_ratio) & self._plan.is_valid
         has_moved = is_accepted & lanes_differ(candidate.position, state.position)
         rate = nan_unless(self._plan.is_valid, jnp.exp(jnp.minimum(log_ratio, 0)))
