@@ -22,6 +22,7 @@ LAYOUTS = ("rows", "columns", "gram")
 
 MAX_BYTES = 2**29
 _NPY_MAGIC, _ZIP_MAGICS = b"\x93NUMPY", (b"PK\x03\x04", b"PK\x05\x06")
+_JSON_OBJECT = re.compile(r'\s*\{\s*"')
 _CENTER_NAMES = ("centers", "center", "centres", "centre")
 
 
@@ -103,9 +104,11 @@ def _json_array(source: str, names: tuple[str, ...]) -> tuple[Any, str]:
 
 def parse_text(source: str, names: tuple[str, ...] = (), decimal: str | None = None) -> Matrix:
     source, name = text.plain_typography(source), None
-    if re.match(r'\s*\{\s*"', source):
-        values, name = _json_array(source, names)
-    elif (start := brackets.find_start(lines := text.clean_lines(source))) is not None:
+    # Plain JSON goes uncleaned, since its strings may hold what looks like a comment.
+    lines = [source] if _JSON_OBJECT.match(source) else text.clean_lines(source)
+    if _JSON_OBJECT.match(cleaned := "\n".join(lines)):
+        values, name = _json_array(cleaned, names)
+    elif (start := brackets.find_start(lines)) is not None:
         values = parse_rows(brackets.bracket_rows(lines, start))
     else:
         values = tables.table_values(lines, decimal)

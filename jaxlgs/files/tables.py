@@ -66,14 +66,30 @@ def _is_heading(row: Row, last: Row) -> bool:
     """A row of data with a slip in it must not pass for a heading, or a vector would be lost."""
     cells = [cell for cell in row.cells if cell]
     numeric = sum(map(looks_numeric, cells))
-    if len(row.cells) == len(last.cells) and len(cells) > 1:
-        return not any(re.match(r"[-+.]?[0-9]|#|(nan|inf)$", cell, re.I) for cell in cells)
+    is_all_names = not any(re.match(r"[-+.]?[0-9]|#|(nan|inf)$", cell, re.I) for cell in cells)
     has_word = any(re.search(r"[^\W\d_]{2}", cell) and not looks_numeric(cell) for cell in cells)
+    is_as_long = len(row.cells) == len(last.cells)
+    if is_as_long and len(cells) > 1:
+        return is_all_names or (has_word and cells[-1].endswith((":", "=")))
+    if is_all_names and not is_as_long and cells[0][0].isalpha():
+        return True
     return has_word and (2 * numeric <= len(cells) or cells[0][0].isalpha())
 
 
-def _without_headings(rows: list[Row], delimiter: str | None) -> list[Row]:
+def _require_filled_columns(heading: Row, top: Row, lines: list[str], delimiter: str) -> None:
+    """A delimiter that ends each row is harmless, unless the heading names a column after it."""
+    if len(top.cells) < len(heading.cells) == lines[top.line - 1].count(delimiter) + 1:
+        raise ValueError(
+            f"line {top.line}: the column {shorten(heading.cells[-1])} is empty; fill it, or "
+            "delete its heading"
+        )
+
+
+def _data_rows(lines: list[str], delimiter: str | None) -> list[Row]:
+    rows = _split(lines, delimiter)
     first = next((i for i, row in enumerate(rows) if not _is_heading(row, rows[-1])), len(rows))
+    if delimiter and 0 < first < len(rows):
+        _require_filled_columns(rows[first - 1], rows[first], lines, delimiter)
     heading, rows = rows[first - 1].cells if first else None, rows[first:]
     if len(rows) > 1 and heading is None and delimiter == ",":
         # pandas numbers the columns from 0 unless told not to.
@@ -126,5 +142,5 @@ def _with_detected_decimal(rows: list[Row], delimiter: str | None) -> list[list[
 def table_values(lines: list[str], decimal: str | None) -> list[list[Number]]:
     lines = ["" if re.fullmatch(r'"?sep=."?', line) else line for line in lines]
     delimiter = _delimiter(lines, decimal)
-    rows = _without_headings(_split(lines, delimiter), delimiter)
+    rows = _data_rows(lines, delimiter)
     return parse_rows(rows, decimal) if decimal else _with_detected_decimal(rows, delimiter)

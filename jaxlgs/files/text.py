@@ -17,7 +17,7 @@ _TYPOGRAPHY = str.maketrans(
 # A marker must follow a gap, so that "50%" and a spreadsheet's "#N/A" reach the parser and fail.
 _COMMENT = re.compile(
     r"(?<![^\s\];,])(?:#(?!N/A|DIV/0|REF!|VALUE!|NAME\?|NUM!|NULL!|WERT!|NV\b|##+(?:[,;\t]|\s+[-0-9]))"
-    r"|%(?![0-9]+ =)|//|\\\\).*"
+    r"|%(?![0-9]+ =)|//|\\\\|```[a-z]*$).*"
 )
 
 
