@@ -96,7 +96,7 @@ def coefficient_array(value: Any, dimension: int, name: str = "coefficients") ->
 def require_integer_range(largest: float, what: str) -> None:
     dtype = integer_dtype()
     if not largest < np.iinfo(dtype).max:
-        remedy = "subtract a nearby lattice point from the centre, or pass reduce=True"
+        remedy = "lower sigma, subtract a nearby lattice point from the centre, or pass reduce=True"
         if dtype == np.int32:
             remedy = f"{X64_REMEDY}, {remedy}"
         raise ValueError(f"{what} reach {largest:.3g} and would overflow {dtype}; {remedy}")
