@@ -10,7 +10,16 @@ import numpy as np
 import scipy.linalg
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import AnyArray, as_real, expand_like, is_traced, matmul, namespace
+from jaxlgs.core.arrays import (
+    AnyArray,
+    as_real,
+    expand_like,
+    is_float32,
+    is_traced,
+    matmul,
+    namespace,
+    without_derivatives,
+)
 from jaxlgs.core.compensated import float32_remainder, host_value, two_sum, usable_remainder
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.lattices.admission import require_symmetric
@@ -19,6 +28,10 @@ from jaxlgs.lattices.frame import Center, Frame, whitened
 from jaxlgs.lattices.lattice import Lattice, subtract_points
 from jaxlgs.theta.mass import log_outside_factor, mass_in_span, theta_series
 from jaxlgs.theta.series import ThetaSeries, in_units
+from jaxlgs.theta.terms import Mass
+
+# With the lattice more squared widths away than this, float32 cannot tell near ties apart.
+_FLOAT32_LEAD = 200
 
 
 @pytree
@@ -69,14 +82,21 @@ class LatticeGaussian:
 
     def log_prob(self, coefficients: Any, series: ThetaSeries | None = None) -> jax.Array:
         """The normalised log-probability of coefficients of shape (..., n)."""
-        frame = frame_of(self)
+        frame, mass = frame_of(self), self._mass_in_span(series)
         deviations = level_deviations(self, frame, coefficients)
-        scaled = in_units(deviations * expand_like(frame.levels.norms, deviations), self.sigma)
-        return -(scaled**2).sum(axis=-1) / 2 - self._log_mass_in_span(series)
+        lengths = deviations * expand_like(frame.levels.norms, deviations)
+        scaled = in_units(lengths, without_derivatives(self.sigma))
+        sigma = self.sigma if is_traced(self.sigma) else as_real(1.0)
+        value = mass.log_share((scaled**2).sum(axis=-1), sigma)
+        if is_float32() and not is_traced(value) and mass.lead > _FLOAT32_LEAD:
+            with jax.enable_x64(True):
+                precise = np.asarray(self.log_prob(coefficients, series))
+            return as_real(np.maximum(precise, np.finfo(np.float32).min))
+        return value
 
     def log_mass(self, series: ThetaSeries | None = None) -> jax.Array:
         """The logarithm of the normaliser: `jaxlgs.log_mass`, with any shift or covariance."""
-        return self._log_mass_in_span(series) + log_mass_outside_span(self)
+        return self._mass_in_span(series).log_mass + log_mass_outside_span(self)
 
     def theta_series(self, **options: Any) -> ThetaSeries:
         """`jaxlgs.theta_series` for this target, with any shift or covariance."""
@@ -90,9 +110,9 @@ class LatticeGaussian:
             return -subtract_points(-as_real(self.shift), self.lattice, jnp.asarray(x))
         return as_real(-Frame.of(self.lattice).residual(Center(-np.asarray(self.shift)), x))
 
-    def _log_mass_in_span(self, series: ThetaSeries | None) -> jax.Array:
+    def _mass_in_span(self, series: ThetaSeries | None) -> Mass:
         lattice, center = spherical_form(self)
-        return mass_in_span(lattice, sigma_of(self), center, series).log_mass
+        return mass_in_span(lattice, sigma_of(self), center, series)
 
 
 def _inverse_root(covariance: Any, size: int) -> AnyArray:

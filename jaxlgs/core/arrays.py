@@ -11,6 +11,7 @@ import numpy as np
 AnyArray: TypeAlias = Any
 
 SQRT_2PI = math.sqrt(2 * math.pi)
+_TIE_EPSILONS = 16
 X64_REMEDY = "enable float64 with jax.config.update('jax_enable_x64', True)"
 
 
@@ -93,6 +94,12 @@ def with_value(differentiable: jax.Array, value: jax.Array) -> jax.Array:
     """An array that equals `value` and has the derivatives of `differentiable`."""
     frozen = jax.lax.stop_gradient
     return frozen(value) + (differentiable - frozen(differentiable))
+
+
+def without_rounding(difference: jax.Array, size: AnyArray) -> jax.Array:
+    """Zero where a difference of numbers of this size is only rounding. Derivatives are kept."""
+    is_noise = jnp.abs(difference) <= _TIE_EPSILONS * float(jnp.finfo(difference.dtype).eps) * size
+    return difference - jax.lax.stop_gradient(jnp.where(is_noise, difference, 0))
 
 
 def nan_unless(is_valid: AnyArray, value: AnyArray) -> jax.Array:

@@ -1,7 +1,7 @@
 """The mass ρ(Z) of the integers, on the host or the device."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,15 @@ _LOG_THETA3 = [
 ]
 
 
-def log_level_mass(width: AnyArray, center: AnyArray = 0.0, *, relative: bool = False) -> AnyArray:
-    """log ρ(Z) for width σ, unchecked. With `relative`, log(ρ(Z) / s), accurate even if tiny."""
+class _Sums(NamedTuple):
+    is_narrow: AnyArray
+    direct: AnyArray  # log ρ(Z) over the nearest integer's term, if narrow
+    poisson: AnyArray  # log(ρ(Z) / s), if wide
+    log_nearest: AnyArray
+    log_s: AnyArray
+
+
+def _sums(width: AnyArray, center: AnyArray) -> _Sums:
     xp = namespace(width, center)
     width, offset = xp.broadcast_arrays(width, center - xp.round(center))
     is_narrow = width < _SEAM
@@ -33,16 +40,28 @@ def log_level_mass(width: AnyArray, center: AnyArray = 0.0, *, relative: bool = 
     neighbours = sum(
         xp.exp(-(k * (k / 2 + side * offset) / narrow) / narrow) for k in _TERMS for side in (1, -1)
     )
-    direct = xp.log1p(neighbours) - (offset / narrow) ** 2 / 2
     ripples = sum(
         xp.exp(-2 * (math.pi * k * wide) ** 2) * xp.cos(2 * math.pi * k * offset) for k in _TERMS
     )
-    poisson = xp.log1p(2 * ripples)
+    log_nearest, log_s = -((offset / width) ** 2) / 2, xp.log(width) + math.log(SQRT_2PI)
+    return _Sums(is_narrow, xp.log1p(neighbours), xp.log1p(2 * ripples), log_nearest, log_s)
 
-    log_s = xp.log(width) + math.log(SQRT_2PI)
+
+def log_level_mass(width: AnyArray, center: AnyArray = 0.0, *, relative: bool = False) -> AnyArray:
+    """log ρ(Z) for width σ, unchecked. With `relative`, log(ρ(Z) / s), accurate even if tiny."""
+    xp, (is_narrow, direct, poisson, log_nearest, log_s) = (
+        namespace(width, center),
+        _sums(width, center),
+    )
     if relative:
-        return xp.where(is_narrow, direct - log_s, poisson)
-    return xp.where(is_narrow, direct, poisson + log_s)
+        return xp.where(is_narrow, direct + log_nearest - log_s, poisson)
+    return xp.where(is_narrow, direct + log_nearest, poisson + log_s)
+
+
+def log_mass_over_nearest(width: AnyArray, center: AnyArray) -> AnyArray:
+    """log ρ(Z) over the term of the nearest integer, which stays small however narrow σ is."""
+    is_narrow, direct, poisson, log_nearest, log_s = _sums(width, center)
+    return namespace(width, center).where(is_narrow, direct, poisson + log_s - log_nearest)
 
 
 def log_peak_mass(

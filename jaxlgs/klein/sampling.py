@@ -6,12 +6,12 @@ import jax
 from jax.sharding import Mesh
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_real, expand_like, is_traced, nan_unless
+from jaxlgs.core.arrays import as_real, expand_like, is_traced, namespace, nan_unless
 from jaxlgs.core.compiling import tuned_jit
 from jaxlgs.core.devices import Devices, Tiling, busy_lanes, replicate, resolve_mesh, tile_lanes
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, level_deviations, sigma_of
-from jaxlgs.integers.normalizer import log_level_mass
+from jaxlgs.integers.normalizer import log_mass_over_nearest
 from jaxlgs.klein.kernel import sweep
 from jaxlgs.klein.plan import KleinPlan, plan_levels
 from jaxlgs.klein.readout import Draws, Readout, checked_num_samples
@@ -66,5 +66,8 @@ def klein_log_prob(target: LatticeGaussian, coefficients: Any) -> jax.Array:
     widths = expand_like(sigma / frame.levels.norms, deviations)
     if is_traced(deviations, widths):
         deviations, widths = as_real(deviations), as_real(widths)
-    terms = (deviations / widths) ** 2 / 2 + log_level_mass(widths, deviations)
+    # Each term is measured from the nearest integer's, as the two are huge at small σ.
+    steps = namespace(deviations).round(deviations)
+    excess = steps * (deviations - steps / 2) / widths / widths
+    terms = excess + log_mass_over_nearest(widths, deviations)
     return nan_unless(checks.is_positive(sigma), as_real(-terms.sum(axis=-1)))

@@ -18,6 +18,7 @@ from jaxlgs.core.arrays import (
     matmul,
     namespace,
     nan_unless,
+    without_rounding,
 )
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.lattices.frame import Center, Frame
@@ -58,6 +59,17 @@ class Shape(NamedTuple):
         frequency = xp.where(is_dual, matmul(vectors, self.inverse), 0)
         cosine = xp.cos(2 * math.pi * (frequency * point).sum(axis=1))
         return (xp.where(is_dual, 0, point) ** 2).sum(axis=1), (frequency**2).sum(axis=1), cosine
+
+    def excess(
+        self, vectors: jax.Array, lead: jax.Array, split: jax.Array
+    ) -> tuple[jax.Array, ...]:
+        """Each row's primal norm less that of `lead`, and the size of what cancelled in it."""
+        is_primal = (jnp.arange(len(self.center), dtype=split.dtype) >= split)[None, :]
+        vectors, lead = as_real(vectors), as_real(lead)[None]
+        gap = jnp.where(is_primal, matmul(vectors - lead, self.triangle.T), 0)
+        start = matmul(lead, self.triangle.T) - self.center[None, :]
+        size = jnp.abs(gap) * (jnp.abs(gap) + 2 * jnp.abs(start))
+        return (gap * (gap + 2 * start)).sum(axis=1), size.sum(axis=1)
 
     def log_volumes(self, splits: AnyArray) -> tuple[AnyArray, AnyArray]:
         xp = namespace(self.triangle)
@@ -130,18 +142,29 @@ def _moved_terms(planned: Pieces, vectors: Vectors, shape: Shape) -> Terms:
     @jax.checkpoint
     def measure_chunk(chunk: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         piece, integers, counts = chunk
-        primal, dual, cosine = shape.measure(integers, planned.split[piece])
+        _, dual, cosine = shape.measure(integers, planned.split[piece])
+        excess, size = shape.excess(integers, vectors.leads[piece], planned.split[piece])
         is_present = counts > 0
         return (
-            jnp.where(is_present, primal - lead[piece], 0),
+            jnp.where(is_present, excess, 0),
+            size,
             jnp.where(is_present, dual, 0),
             jnp.where(is_present, jnp.zeros_like(dual), ABSENT),
             cosine * counts.astype(cosine.dtype),
         )
 
-    columns = jax.lax.map(measure_chunk, (vectors.piece, vectors.integers, vectors.counts))
-    pieces = Pieces(planned.upper, planned.split, *shape.log_volumes(planned.split), lead)
-    return Terms(pieces, Chunks(vectors.piece, *columns))
+    excess, size, *columns = jax.lax.map(
+        measure_chunk, (vectors.piece, vectors.integers, vectors.counts)
+    )
+    # Another point may now be the nearest. Measuring from it keeps the exponents small.
+    excess = without_rounding(excess, size)
+    least = jax.ops.segment_min(jax.lax.stop_gradient(excess).min(axis=1), vectors.piece, len(lead))
+    lag = jnp.maximum(-least, 0)
+    primal = without_rounding(excess + lag[vectors.piece][:, None], size)
+    pieces = Pieces(
+        planned.upper, planned.split, *shape.log_volumes(planned.split), lead - lag, lag
+    )
+    return Terms(pieces, Chunks(vectors.piece, primal, *columns))
 
 
 def _moved_tails(terms: Terms, vectors: Vectors, shape: Shape) -> tuple[jax.Array, jax.Array]:

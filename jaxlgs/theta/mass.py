@@ -130,7 +130,7 @@ def mass_in_span(
 ) -> Mass:
     """The mass at checked widths, leaving out the centre's distance from the span."""
     if sigma.size == 0:
-        return Mass(*[jnp.zeros(sigma.shape)] * 3)
+        return Mass(*[jnp.zeros(sigma.shape)] * len(Mass._fields))
     if series is None:
         series = automatic_series(lattice, center, sigma)
     elif not isinstance(series, ThetaSeries):

@@ -19,6 +19,7 @@ from jaxlgs.theta.terms import Pieces, Terms, into_chunks, pad_pieces, term_chun
 MAX_TERMS = 10_000_000
 # Planning for less than the stated error leaves room for small moves of the basis and centre.
 _SAFETY = 16.0
+_TIE = 4e-15  # relative rounding, which at tiny σ would decide between equally near points
 _GENEROUS_TERMS = 40_000
 _GENEROUS_SLACKS = (Slack(math.inf, 0.2), Slack(0.1, 0.05), Slack(0.02, 0.01))
 
@@ -75,7 +76,9 @@ def plan_enumeration(
 
     splits = pad_pieces([float(piece.split) for piece in pieces])
     upper = pad_pieces([piece.upper for piece in pieces])
-    summary = Pieces(upper, splits, *shape.log_volumes(splits), pad_pieces(lead_norms))
+    summary = Pieces(
+        upper, splits, *shape.log_volumes(splits), pad_pieces(lead_norms), np.zeros(len(upper))
+    )
     if transform is None:
         transform = np.eye(n, dtype=np.int64)
     elif np.abs(transform).max() >= np.iinfo(integer_dtype()).max:
@@ -130,7 +133,7 @@ def _list_piece(
     log_error = log_omitted + lead_norm / (2 * piece.upper**2) - piece.log_floor
 
     # Large terms first, so that evaluation can skip the chunks that no longer matter.
-    primal = primal - lead_norm
+    primal = np.where(primal - lead_norm > _TIE * lead_norm, primal - lead_norm, 0)
     order = np.argsort(primal / (2 * piece.upper**2) + 2 * (math.pi * piece.lower) ** 2 * dual)
     order = order[order != lead]
     merged = _merge_equal_terms(primal[order], dual[order], (cosine * counts)[order])

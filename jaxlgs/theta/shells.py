@@ -110,7 +110,7 @@ def shell_terms(kind: str, n: int, is_dual: bool) -> Terms:
         sides.append([(norm / unit, count) for norm, count in found])
     zeros = np.zeros(2)
     pieces = Pieces(
-        np.array([(2 * math.pi) ** -0.5, np.inf]), np.array([0.0, n]), zeros, zeros, zeros
+        np.array([(2 * math.pi) ** -0.5, np.inf]), np.array([0.0, n]), zeros, zeros, zeros, zeros
     )
     return Terms(pieces, _as_powers(sides) or _as_chunks(sides))
 

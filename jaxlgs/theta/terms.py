@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxlgs.core.arrays import SQRT_2PI, AnyArray, ceil_divide
+from jaxlgs.core.arrays import SQRT_2PI, AnyArray, ceil_divide, without_rounding
 from jaxlgs.core.devices import Tiling, on_cpu
 from jaxlgs.integers.quantile import horner
 
@@ -32,7 +32,8 @@ class Pieces(NamedTuple):
     split: AnyArray
     log_dual_volume: AnyArray  # of the first `split` levels
     log_primal_volume: AnyArray
-    lead: AnyArray  # `primal` of the leading term
+    lead: AnyArray  # the least `primal`
+    lag: AnyArray  # the excess of the term kept apart, once a moved centre has another one nearer
 
     def index_of(self, sigma: jax.Array) -> jax.Array:
         return (sigma[:, None] > self.upper[None, :-1]).sum(axis=1, dtype=jnp.int32)
@@ -67,11 +68,26 @@ class Terms(NamedTuple):
 
 
 class Mass(NamedTuple):
-    """Three views of the mass within the basis's span, each computed without cancellation."""
+    """Views of the mass within the basis's span, each computed without cancellation.
+
+    For probabilities, log mass = `log_rest` − `lead` / 2, where `lead` is a near point's squared
+    distance over σ². That σ counts as a constant in derivatives: see `log_share`.
+    """
 
     log_mass: jax.Array
     log_relative: jax.Array  # log(mass · volume / sⁿ), which tends to 0 as σ grows
     log_flatness: jax.Array  # log(exp(log_relative) − 1), meaningful at centre 0
+    lead: jax.Array
+    log_rest: jax.Array
+
+    def log_share(self, squared_distance: jax.Array, sigma: jax.Array) -> jax.Array:
+        """The log-probability of a point whose squared distance is in the units of `lead`."""
+        excess = without_rounding(squared_distance - self.lead, self.lead)
+        log_sigma = jnp.log(sigma)
+        return (
+            -excess * jnp.exp(2 * (jax.lax.stop_gradient(log_sigma) - log_sigma)) / 2
+            - self.log_rest
+        )
 
 
 def pad_pieces(values: Sequence[Any]) -> np.ndarray:
@@ -136,22 +152,28 @@ def _sum_powers(powers: Powers, piece: jax.Array, sigma: jax.Array) -> tuple[jax
     return horner(counts, jnp.exp(-rate * spacing)), -rate * first
 
 
+def clipped_width(sigma: jax.Array) -> jax.Array:
+    """Beyond these bounds every term but the first is zero, and derivatives would overflow."""
+    bound = float(jnp.finfo(sigma.dtype).max) ** (1 / 6.2)
+    return jnp.clip(sigma, 1 / bound, bound**2)
+
+
 def sum_terms(terms: Terms, dimension: int, sigma: jax.Array) -> tuple[Mass, jax.Array]:
     """The mass at each σ of a vector, and the logarithm of the sum alone, without its factor."""
     piece = terms.pieces.index_of(sigma)
     here = jax.tree.map(lambda column: column[piece], terms.pieces)
-    # Beyond these bounds every term but the first is zero, and derivatives would overflow.
-    bound = float(jnp.finfo(sigma.dtype).max) ** (1 / 6.2)
-    clipped = jnp.clip(sigma, 1 / bound, bound**2)
+    clipped = clipped_width(sigma)
     if isinstance(terms.others, Powers):
         scaled, shift = _sum_powers(terms.others, piece, clipped)
     else:
         scaled, shift = _sum_chunks(terms.others, piece, clipped)
 
-    is_small = shift < 0
+    is_small = (shift < 0) & (here.lag == 0)
     small = jnp.log1p(jnp.where(is_small, scaled * jnp.exp(jnp.minimum(shift, 0)), 0))
-    large = shift + jnp.log(jnp.where(is_small, 1, scaled + jnp.exp(-jnp.maximum(shift, 0))))
-    log_sum = jnp.where(is_small, small, large) - here.lead / sigma / sigma / 2
+    apart = jnp.exp(-jnp.maximum(shift, 0) - here.lag / clipped**2 / 2)
+    large = shift + jnp.log(jnp.where(is_small, 1, scaled + apart))
+    over_lead = jnp.where(is_small, small, large)
+    log_sum = over_lead - here.lead / sigma / sigma / 2
 
     log_s = jnp.log(sigma * SQRT_2PI)
     relative = log_sum - (dimension - here.split) * log_s + here.log_primal_volume
@@ -159,7 +181,9 @@ def sum_terms(terms: Terms, dimension: int, sigma: jax.Array) -> tuple[Mass, jax
     dual_flatness = shift + jnp.log(jnp.where(is_dual & (scaled > 0), scaled, 1))
     excess = jnp.where(is_dual | (relative <= 0), 1, relative)
     flatness = jnp.where(is_dual, dual_flatness, excess + jnp.log(-jnp.expm1(-excess)))
-    return Mass(log_sum + here.split * log_s - here.log_dual_volume, relative, flatness), log_sum
+    log_factor, frozen = here.split * log_s - here.log_dual_volume, jax.lax.stop_gradient(sigma)
+    lead = here.lead / frozen / frozen
+    return Mass(log_sum + log_factor, relative, flatness, lead, over_lead + log_factor), log_sum
 
 
 def map_over_sigma(
