@@ -18,11 +18,12 @@ from jaxlgs.core.arrays import (
     is_traced,
     matmul,
     namespace,
+    nan_unless,
     without_derivatives,
 )
 from jaxlgs.core.compensated import float32_remainder, host_value, two_sum, usable_remainder
 from jaxlgs.core.pytrees import host_field, pytree
-from jaxlgs.lattices.admission import require_symmetric
+from jaxlgs.lattices.admission import require_symmetric, traced_cholesky
 from jaxlgs.lattices.exact import ExactMatrix, exact_array
 from jaxlgs.lattices.frame import Center, Frame, whitened
 from jaxlgs.lattices.lattice import Lattice, subtract_points
@@ -63,6 +64,7 @@ class LatticeGaussian:
         self._whitening = None
         self._remainders = float32_remainder(self.center), float32_remainder(self.shift)
         if not is_traced(vectors):
+            self.center.flags.writeable = self.shift.flags.writeable = False
             self._exact_center = vectors[0].value
             if shift is not None:
                 first, second = (ExactMatrix.of(vector.value).to_numbers() for vector in vectors)
@@ -107,7 +109,9 @@ class LatticeGaussian:
         """The points Bx + t of coefficients of shape (..., n), such as a run's positions."""
         x = checks.coefficient_array(coefficients, self.lattice.dimension)
         if is_traced(self.lattice, self.shift, x):
-            return -subtract_points(-as_real(self.shift), self.lattice, jnp.asarray(x))
+            return _nan_if_marked(
+                x, -subtract_points(-as_real(self.shift), self.lattice, jnp.asarray(x))
+            )
         return as_real(-Frame.of(self.lattice).residual(Center(-np.asarray(self.shift)), x))
 
     def _mass_in_span(self, series: ThetaSeries | None) -> Mass:
@@ -122,7 +126,7 @@ def _inverse_root(covariance: Any, size: int) -> AnyArray:
             f"the covariance has shape {matrix.shape}, but the lattice's points need {(size, size)}"
         )
     if is_traced(matrix):
-        root = jnp.linalg.cholesky(matrix)
+        root = traced_cholesky(matrix)
         return jax.scipy.linalg.solve_triangular(root, jnp.eye(size), lower=True)
     require_symmetric(matrix, "the covariance")
     try:
@@ -158,12 +162,22 @@ def center_of(target: LatticeGaussian) -> Center:
     return Center(value, remainder + jax.lax.stop_gradient(lost))
 
 
-def frame_of(target: LatticeGaussian) -> Frame:
+def _whitening_of(target: LatticeGaussian) -> AnyArray:
     require_target(target)
-    whitening = target._whitening
-    if whitening is not None and not is_traced(whitening):
-        whitening = np.asarray(whitening, np.float64)
+    if target._whitening is None or is_traced(target._whitening):
+        return target._whitening
+    return np.asarray(target._whitening, np.float64)
+
+
+def frame_of(target: LatticeGaussian) -> Frame:
+    whitening = _whitening_of(target)
     return Frame.of(target.lattice, whitening)
+
+
+def short_frame_of(target: LatticeGaussian) -> Frame:
+    """For results that do not depend on the basis."""
+    whitening = _whitening_of(target)
+    return Frame.short(target.lattice, whitening)
 
 
 def whiten(target: LatticeGaussian, vectors: AnyArray) -> AnyArray:
@@ -174,20 +188,26 @@ def spherical_form(target: LatticeGaussian) -> tuple[Lattice, Center]:
     """A lattice and a centre with the same mass at the target's σ, and no covariance."""
     if target._whitening is None:
         return target.lattice, center_of(target)
-    residual = frame_of(target).place(center_of(target)).residual
+    residual = short_frame_of(target).place(center_of(target)).residual
     return whitened(target.lattice, target._whitening), Center(whiten(target, residual))
 
 
 def level_deviations(target: LatticeGaussian, frame: Frame, coefficients: Any) -> AnyArray:
     """Klein's centre less the coefficient, at each level."""
     x = checks.coefficient_array(coefficients, target.lattice.dimension)
-    return frame.along_levels(frame.residual(center_of(target), x))
+    return _nan_if_marked(x, frame.along_levels(frame.residual(center_of(target), x)))
+
+
+def _nan_if_marked(coefficients: AnyArray, rows: AnyArray) -> AnyArray:
+    if not is_traced(coefficients):
+        return rows
+    return nan_unless(~checks.is_marked(coefficients).any(axis=-1, keepdims=True), rows)
 
 
 def log_mass_outside_span(target: LatticeGaussian) -> jax.Array:
     if target.lattice.dimension == target.lattice.ambient_dimension:
         return as_real(0.0)
-    frame = frame_of(target)
+    frame = short_frame_of(target)
     outside = frame.outside_span(frame.place(center_of(target)).residual)
     return log_outside_factor(
         whiten(target, outside), namespace(target.sigma).asarray(target.sigma)
@@ -197,5 +217,5 @@ def log_mass_outside_span(target: LatticeGaussian) -> jax.Array:
 def on_basis(target: LatticeGaussian, lattice: Lattice) -> LatticeGaussian:
     """The same distribution of points, on another basis of the same lattice."""
     moved = copy.copy(target)
-    moved.lattice = lattice
+    vars(moved)["lattice"] = lattice
     return moved

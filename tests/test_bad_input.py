@@ -1,5 +1,6 @@
 """Concrete bad input raises a ValueError that names its cause."""
 
+import dataclasses
 import sys
 
 import jax
@@ -91,6 +92,7 @@ REFUSALS = [
     ("one number", lambda: lgs.LatticeGaussian(Z2, [1.0, 2.0])),
     ("positive definite", lambda: lgs.LatticeGaussian.from_covariance(Z2, [[1, 2], [2, 1]])),
     ("must be integers", lambda: TARGET.log_prob([0.5, 0])),
+    ("outside the span", lambda: lgs.babai(lgs.named_lattice("A2"), [10**17 + 5, 10**17, 10**17])),
     ("JAX random key", lambda: lgs.sample(0, TARGET, 1)),
     ("at least 1", lambda: lgs.sample(KEY, TARGET, 0)),
     ("must be an integer", lambda: lgs.sample(KEY, TARGET, 1e3)),
@@ -134,3 +136,13 @@ def test_a_missing_package_names_its_extra(monkeypatch, module, extra, call):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=f"the '{extra}' extra"):
         call()
+
+
+def test_a_target_cannot_be_edited_behind_its_plans():
+    target = lgs.LatticeGaussian(Z2, 1.0, [0.5, 0], shift=[0.1, 0])
+    for owner, name in ((target, "center"), (target.lattice, "basis")):
+        with pytest.raises(AttributeError, match="build a new"):
+            setattr(owner, name, 2 * getattr(owner, name))
+        with pytest.raises(ValueError, match="read-only"):
+            getattr(owner, name)[0] = 7
+    assert dataclasses.replace(Z2, basis=3 * Z2.basis).gram_schmidt_norms.tolist() == [3, 3]

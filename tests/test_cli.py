@@ -147,3 +147,10 @@ def test_an_input_is_never_overwritten(command):
 def test_a_missing_matplotlib_names_its_extra(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "the 'plot' extra" in command("sample E8 --sigma 1 --plot").err
+
+
+def test_delta_prints_what_overflows_without_nan(command):
+    result = command("delta Z2 --sigma 1e-200 1e-20 0.01 --center 0.5 0")
+    assert result.status == 0
+    assert "nan" not in result.out
+    assert all(text in result.out for text in ("inf", "10^5.429e+38", "3.69e+542"))

@@ -74,6 +74,17 @@ def test_a_batch_plans_for_centres_that_rejection_cannot_serve(key):
     assert ((points - centers) ** 2).sum(axis=1).tolist() == [0, 1, 1]
 
 
+def test_a_traced_batch_on_an_orthogonal_basis_is_served_at_any_width(key):
+    center = np.array([0.49, 0.5, -0.48, 0.3, 0.4, 0.45, 0.35, 0.4])
+    draw = jax.jit(
+        lambda centers: lgs.sample_at_centers(key, lgs.named_lattice("Z8"), 0.1, centers)
+    )
+    draws = draw(np.tile(center, (20_000, 1)))
+    assert draws.is_valid.all()
+    law = oracles.lattice_law(np.eye(3), 0.1, center[:3])
+    assert law.p_value(draws.coefficients[:, :3]) > oracles.LEVEL
+
+
 @pytest.mark.parametrize("modulus", [7, 12, 2**64 + 13])
 def test_qary_lattices_are_dual_up_to_the_modulus(modulus):
     matrix = np.array([[1, 0, 5, 2**40 + 3], [0, 1, 6, 3**30]], object)

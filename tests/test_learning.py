@@ -35,6 +35,10 @@ def test_the_fit_refuses_points_that_say_nothing():
         lgs.fit_gaussian(lattice, [[0, 0], [0.5, 1]])
     with pytest.raises(ValueError, match="all the points are equal"):
         lgs.fit_gaussian(lattice, [[1, 2]] * 9)
+    with pytest.raises(ValueError, match="is not on the lattice"):
+        lgs.fit_gaussian(lattice, 1e6 + np.array([[0, 0], [0.3, 1], [2, 5]]))
+    with pytest.raises(ValueError, match="no maximum"):
+        lgs.fit_gaussian(lattice, [[0, 0]] * 7 + [[0, 1], [1, 0], [1, 1]])
 
 
 def test_tuning_finds_the_longest_mean_jump(key):

@@ -120,3 +120,11 @@ def test_the_progress_bar_finishes_and_changes_nothing(key, capsys):
     np.testing.assert_array_equal(shown, lgs.run_chains(key, algorithm, 16, 10, 1234).positions)
     jax.effects_barrier()
     assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.lenient
+def test_a_complex_observable_keeps_its_imaginary_part(key):
+    algorithm = lgs.mhk(lgs.LatticeGaussian(lgs.named_lattice("Z1"), 1.0, [1.0]))
+    run = lgs.run_chains(key, algorithm, 3, 50, observable=lambda x: jax.numpy.exp(1j * x[0]))
+    expected = np.exp(1j * np.asarray(run.positions)[..., 0]).mean(axis=1)
+    np.testing.assert_allclose(run.means, expected, atol=1e-6)

@@ -154,3 +154,36 @@ def test_blocked_products_and_trees_keep_full_precision_too(key, accelerator_til
 def test_those_checks_find_a_plain_product_and_a_callback():
     assert faults_for_a_gpu(cuda_text(lambda x: x @ x, jnp.eye(2)))
     assert faults_for_a_gpu(jax.jit(lambda x: jax.debug.print("{}", x)).lower(1.0).as_text())
+
+
+def test_traced_coefficients_that_are_not_integers_are_marked():
+    target = lgs.LatticeGaussian(lgs.named_lattice("Z2"), 0.5)
+    rows = np.array([[1, -2], [0.5, 0], [np.nan, 0], [0, 0.9999999], [1e12, 0]])
+    for function in (target.log_prob, target.points, lambda x: lgs.klein_log_prob(target, x)):
+        values = jax.jit(function)(rows)
+        np.testing.assert_allclose(values[0], function([1, -2]), rtol=1e-6)
+        assert np.isnan(values[1:]).all()
+
+
+@pytest.mark.parametrize("build", [lgs.mhk, lgs.smk, lgs.gibbs])
+def test_a_chain_with_a_bad_traced_start_is_marked(key, build):
+    algorithm = build(lgs.LatticeGaussian(lgs.named_lattice("Z2"), 1.0))
+    run = jax.jit(lambda start: lgs.run_chains(key, algorithm, 2, 1, 99, initial_position=start))
+    assert np.isnan(run(np.array([[1, 2], [0.5, 2]])).acceptance_rate).tolist() == [False, True]
+
+
+def test_an_asymmetric_traced_matrix_is_marked():
+    @jax.jit
+    def derived(matrix):
+        target = lgs.LatticeGaussian.from_covariance(lgs.named_lattice("Z2"), matrix)
+        return lgs.Lattice.from_gram(matrix).log_volume, lgs.klein_log_prob(target, [0, 0])
+
+    assert np.isfinite(derived(np.array([[1, 0.45], [0.45, 1]]))).all()
+    assert np.isnan(derived(np.array([[1, 0.9], [0, 1]]))).all()
+
+
+def test_a_bad_width_under_grad_is_marked():
+    lattice = lgs.Lattice.from_rows([[2, 0], [1, 0.5]])
+    narrow = lgs.theta_series(lattice, sigma_range=(0.3, 0.4))
+    slope = jax.grad(lambda sigma, series: lgs.log_mass(lattice, sigma, series=series))
+    assert np.isnan([slope(-1.0, None), slope(2.0, narrow)]).all()

@@ -125,9 +125,11 @@ def _log_mixing_time(value: float, epsilon: float) -> float:
 
 
 def _exp_text(logarithm: float, digits: int) -> str:
-    if logarithm < 700:
+    if logarithm < 700 or logarithm == math.inf:
         return f"{math.exp(logarithm):.{digits}g}"
     exponent, rest = divmod(logarithm / math.log(10), 1)
+    if exponent > 1e12:  # the logarithm has no digits left for a mantissa
+        return f"10^{exponent:.4g}"
     return f"{10**rest:.3g}e+{exponent:.0f}"
 
 

@@ -45,6 +45,11 @@ def as_real(value: Any) -> jax.Array:
     return jnp.asarray(value, real_dtype())
 
 
+def as_inexact(value: Any) -> jax.Array:
+    """As `as_real`, except that a complex value stays complex."""
+    return jnp.asarray(value) if jnp.iscomplexobj(value) else as_real(value)
+
+
 def to_device(tree: Any) -> Any:
     """Every leaf as a JAX array. Host values stay concrete even inside a trace."""
 

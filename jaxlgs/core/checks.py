@@ -78,10 +78,14 @@ def require_last_axis(array: AnyArray, length: int, name: str, meaning: str) -> 
 
 
 def coefficient_array(value: Any, dimension: int, name: str = "coefficients") -> AnyArray:
-    """Integers of shape (..., dimension): int64 on the host, or traced."""
+    """Integers of shape (..., dimension): int64 on the host, or traced and marked where bad."""
     array: AnyArray
     if is_traced(value):
-        array = jnp.asarray(value).astype(integer_dtype())
+        given, lowest = jnp.asarray(value), np.iinfo(integer_dtype()).min
+        array = given.astype(integer_dtype())
+        if jnp.issubdtype(given.dtype, jnp.floating):
+            is_sound = (given == jnp.round(given)) & (jnp.abs(given) < -float(lowest))
+            array = jnp.where(is_sound, array, lowest)
     else:
         floats = real_array(value, name)
         if (floats != np.round(floats)).any():
@@ -91,6 +95,11 @@ def coefficient_array(value: Any, dimension: int, name: str = "coefficients") ->
         array = np.asarray(value).astype(np.int64)
     require_last_axis(array, dimension, name, "each basis vector")
     return array
+
+
+def is_marked(integers: AnyArray) -> AnyArray:
+    """Where traced integers hold the smallest value of their type, which stands for NaN."""
+    return integers == np.iinfo(integers.dtype).min
 
 
 def require_integer_range(largest: float, what: str) -> None:

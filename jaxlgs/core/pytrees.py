@@ -35,5 +35,13 @@ def pytree(cls: type[T]) -> type[T]:
         vars(node).update(zip(leaves + statics, (*children, *structure), strict=True))
         return node
 
+    def set_once(node: T, name: str, value: Any) -> None:
+        if name in vars(node) and not name.startswith("_"):
+            raise dataclasses.FrozenInstanceError(
+                f"{name} cannot be assigned, as plans depend on it; build a new {cls.__name__}"
+            )
+        vars(node)[name] = value
+
+    cls.__setattr__ = set_once  # type: ignore[method-assign, assignment]
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls

@@ -103,7 +103,7 @@ def _sweep_block(span: _Span, stream: Stream, log_weight: jax.Array) -> Sweep:
             log_factor, mass = log_factor + jnp.log(mass), jnp.ones_like(mass)
         if prefix is not None:
             is_free = jnp.isnan(prefix)
-            step = jnp.where(is_free, step, prefix - nearest)
+            step = jnp.where(jnp.isfinite(prefix), prefix - nearest, step)
             log_factor, mass = jnp.where(is_free, log_factor, 0), jnp.where(is_free, mass, 1)
         drawn = Sweep((nearest + step)[None], (step - fraction)[None], done.log_weight + log_factor)
         return _join(done, drawn, level), masses * mass
@@ -154,7 +154,7 @@ def sweep(
     """A Klein draw for each lane of `stream`.
 
     `offsets`, of shape (n, lanes) or (n, 1), replaces the plan's centre. Where `prefix`, of shape
-    (n, lanes), is not NaN, it fixes the step, and that level leaves the weight alone.
+    (n, lanes), is not NaN, that level leaves the weight alone, and a finite entry fixes the step.
     """
     base = plan.offset[:, None] if offsets is None else _pad_levels(plan, offsets)
     prefix = None if prefix is None else _pad_levels(plan, prefix)

@@ -1,8 +1,10 @@
 """Deciding whether a concrete matrix is a basis that floats can work with."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxlgs.core.arrays import AnyArray
+from jaxlgs.core.arrays import AnyArray, nan_unless
 from jaxlgs.lattices.exact import (
     ExactMatrix,
     exact_array,
@@ -20,11 +22,11 @@ from jaxlgs.lattices.gram_schmidt import (
 from jaxlgs.lattices.unimodular import gram_lll_transform, lll_transform
 
 # Limits on `GramSchmidt.condition`, and on the size for which exact elimination is quick.
-_FLOATS_SUFFICE = 1e6
+FLOATS_SUFFICE = 1e6
 _ROUNDING_MOVES_THE_LATTICE = 1e9
 _FLOATS_FAIL = 1e11
 _WITHIN_ROUNDING_OF_DEPENDENT = 1e14
-_EXACT_DIMENSION = 64
+EXACT_DIMENSION = 64
 _LENGTH_RANGE = (1e-150, 1e150)
 
 _DEPENDENT = (
@@ -62,7 +64,7 @@ def admit(floats: np.ndarray, exact: ExactMatrix | None) -> GramSchmidt:
     if not np.abs(floats).max() < largest:
         raise NeedsReductionError(_CANNOT_HOLD.format(f"its entries exceed {largest:g}"))
     result = float_gram_schmidt(floats)
-    if result is None or result.condition() > _FLOATS_SUFFICE:
+    if result is None or result.condition() > FLOATS_SUFFICE:
         result = _admit_skewed(floats, exact, result)
     if not result.norms.min() > smallest:
         raise NeedsReductionError(_CANNOT_HOLD.format(f"a Gram–Schmidt norm is below {smallest:g}"))
@@ -78,7 +80,7 @@ def _admit_skewed(
             _DEPENDENT.format(" to within rounding")
             + ", or give exact integers or fractions and pass reduce=True"
         )
-    is_small = floats.shape[1] <= _EXACT_DIMENSION
+    is_small = floats.shape[1] <= EXACT_DIMENSION
     is_rounded = exact is not None and (exact.to_numbers() != floats.astype(object)).any()
     is_lost = is_rounded and condition > _ROUNDING_MOVES_THE_LATTICE
     if estimate is not None and not is_small and not is_lost and condition < _FLOATS_FAIL:
@@ -114,6 +116,12 @@ def require_symmetric(matrix: np.ndarray, name: str) -> None:
         raise ValueError(f"{name} is not symmetric; check that it is not a basis or a square root")
 
 
+def traced_cholesky(matrix: jax.Array) -> jax.Array:
+    """NaN unless symmetric and positive definite. JAX alone would average with the transpose."""
+    is_symmetric = jnp.abs(matrix - matrix.T).max() <= 1e-4 * jnp.abs(matrix).max()
+    return nan_unless(is_symmetric, jnp.linalg.cholesky(matrix))
+
+
 def basis_of_gram(matrix: object, reduce: bool) -> tuple[np.ndarray, np.ndarray | None]:
     """A triangular basis with this Gram matrix, or with its reduction, and the transform."""
     entries = exact_array(matrix, "the Gram matrix")
@@ -140,10 +148,10 @@ def _cholesky(gram: np.ndarray) -> np.ndarray:
     except np.linalg.LinAlgError:
         condition = np.inf
     # A Gram matrix squares the basis's condition.
-    if condition**2 < _FLOATS_SUFFICE:
+    if condition**2 < FLOATS_SUFFICE:
         return basis
     is_rounded = looks_rounded(gram)
-    if is_rounded and condition**2 < _WITHIN_ROUNDING_OF_DEPENDENT and len(gram) > _EXACT_DIMENSION:
+    if is_rounded and condition**2 < _WITHIN_ROUNDING_OF_DEPENDENT and len(gram) > EXACT_DIMENSION:
         return basis
     is_singular = is_rounded and condition**2 >= _WITHIN_ROUNDING_OF_DEPENDENT
     exact = None if is_singular else exact_cholesky(ExactMatrix.of(gram))

@@ -29,13 +29,20 @@ from jaxlgs.lattices.lattice import (
     Lattice,
     gram_schmidt,
     host_data,
+    linear_image,
     require_lattice,
     subtract_points,
+    transformed,
 )
+from jaxlgs.lattices.reduction import reduce_if_quick
 
 # Float64 suffices while the numbers that cancel are below this many Gram–Schmidt norms.
 _FLOATS_SUFFICE = 2.0**16
 _MAX_REFINEMENTS = 100
+# In Gram–Schmidt norms. Projecting from there is off by a millionth of one.
+_FARTHEST_FROM_SPAN = 2.0**33
+# Past this condition, Babai's point can be so far off that float32 loses the residual.
+_WELL_CONDITIONED = 32
 
 
 class Center(NamedTuple):
@@ -104,6 +111,19 @@ class Frame(NamedTuple):
         levels = gram_schmidt(whitened(lattice, whitening))
         return cls(lattice, levels._replace(projector=matmul(levels.projector, whitening)))
 
+    @classmethod
+    def short(cls, lattice: Lattice, whitening: AnyArray = None) -> "Frame":
+        """On a reduced basis if the given one is concrete and skewed, for short residuals."""
+        if is_traced(lattice):
+            return cls.of(lattice, whitening)
+        is_plain = whitening is None or is_traced(whitening)
+        spherical = lattice if is_plain else whitened(lattice, whitening)
+        if gram_schmidt(spherical).condition() > _WELL_CONDITIONED:
+            reduced, transform = reduce_if_quick(spherical)
+            if transform is not None:
+                lattice = reduced if is_plain else transformed(lattice, transform)
+        return cls.of(lattice, whitening)
+
     def residual(self, center: Center, coefficients: AnyArray) -> AnyArray:
         """c − Bx, accurate even where both are huge."""
         if is_traced(self, center, coefficients):
@@ -143,7 +163,18 @@ class Frame(NamedTuple):
             else:
                 anchor = anchor + step.astype(np.int64)
             residual = self.residual(center, anchor)
+        self._require_near_span(residual)
         return Placement(narrowest_integers(anchor), residual, self.along_levels(residual))
+
+    def _require_near_span(self, residual: np.ndarray) -> None:
+        if self.lattice.ambient_dimension == self.lattice.dimension:
+            return
+        outside = np.minimum(np.abs(self.outside_span(residual)), np.abs(residual))
+        if (outside @ np.abs(self.levels.projector).T).max(initial=0) > _FARTHEST_FROM_SPAN:
+            raise ValueError(
+                f"the centre lies about {outside.max():.1g} outside the span of the basis, too far "
+                "for floats to project it; subtract that part, which leaves the law unchanged"
+            )
 
     def _place_traced(self, center: Center, bias: AnyArray) -> Placement:
         frozen, (residual, _) = jax.lax.stop_gradient((fresh_views(self), center.on_device()))
@@ -170,7 +201,7 @@ def whitened(lattice: Lattice, whitening: AnyArray) -> Lattice:
         return Lattice.from_columns(matmul(as_real(whitening), as_real(lattice.basis)))
     host, matrix = host_data(lattice), np.asarray(whitening, np.float64)
     if not np.array_equal(host.plans.get("whitening", ()), matrix):
-        host.plans.update(whitening=matrix, whitened=Lattice.from_columns(matrix @ host.basis))
+        host.plans.update(whitening=matrix, whitened=linear_image(lattice, matrix))
     return host.plans["whitened"]
 
 

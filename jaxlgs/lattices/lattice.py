@@ -27,7 +27,7 @@ from jaxlgs.core.compensated import (
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.lattices import admission
 from jaxlgs.lattices.exact import ExactMatrix, exact_array, to_flint
-from jaxlgs.lattices.gram_schmidt import GramSchmidt, traced_gram_schmidt
+from jaxlgs.lattices.gram_schmidt import GramSchmidt, exact_gram_schmidt, traced_gram_schmidt
 
 
 class Family(NamedTuple):
@@ -70,6 +70,10 @@ class Lattice:
     _remainder: AnyArray = dataclasses.field(repr=False)
     _host: HostData | None = host_field()
 
+    def __post_init__(self) -> None:
+        if self._host is not None and self._host.basis is not self.basis:
+            self._host = None  # `dataclasses.replace` brought along the old basis's data
+
     @classmethod
     def from_columns(cls, matrix: Any, reduce: bool = False) -> "Lattice":
         """The lattice of the columns. Entries may be floats, fractions or integers of any size."""
@@ -93,7 +97,7 @@ class Lattice:
         if not is_traced(matrix):
             return concrete_lattice(admission.basis_of_gram(matrix, reduce)[0])
         admission.require_square(as_real(matrix), "the Gram matrix")
-        return _traced_lattice(jnp.linalg.cholesky(as_real(matrix)).T, reduce)
+        return _traced_lattice(admission.traced_cholesky(as_real(matrix)).T, reduce)
 
     @classmethod
     def from_complex(cls, matrix: Any, reduce: bool = False) -> "Lattice":
@@ -237,6 +241,22 @@ def transformed(lattice: Lattice, transform: np.ndarray) -> Lattice:
     columns = jnp.asarray(transform.T.astype(np.int64))
     return _traced_lattice(
         -subtract_points(jnp.zeros(lattice.ambient_dimension), lattice, columns).T
+    )
+
+
+def linear_image(lattice: Lattice, matrix: np.ndarray) -> Lattice:
+    """The lattice of `matrix @ basis`, exactly where rounding a skewed basis would move it."""
+    host = host_data(lattice)
+    if host.gram_schmidt.condition() < admission.FLOATS_SUFFICE:
+        return concrete_lattice(matrix @ host.basis)
+    left = ExactMatrix.of(matrix)
+    product = left.times(host.exact.numerators).numerators
+    exact = ExactMatrix(product, left.denominator * host.exact.denominator, host.exact.scale)
+    if lattice.dimension > admission.EXACT_DIMENSION:
+        return concrete_lattice(exact)
+    floats = exact.to_float()
+    return Lattice(
+        floats, float32_remainder(floats), HostData(floats, exact_gram_schmidt(exact), exact)
     )
 
 

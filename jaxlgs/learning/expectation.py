@@ -7,17 +7,27 @@ import jax
 import jax.numpy as jnp
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_real, is_traced, known_value, matmul, nan_unless, with_value
+from jaxlgs.core.arrays import (
+    as_inexact,
+    as_real,
+    is_traced,
+    known_value,
+    matmul,
+    nan_unless,
+    with_value,
+)
 from jaxlgs.distribution import (
     LatticeGaussian,
     center_of,
     frame_of,
+    on_basis,
     require_target,
+    short_frame_of,
     sigma_of,
     spherical_form,
     whiten,
 )
-from jaxlgs.lattices.frame import Center, Frame
+from jaxlgs.lattices.frame import Center
 from jaxlgs.samplers.exact import sample
 from jaxlgs.theta.mass import automatic_series, mass_in_span, require_covered
 from jaxlgs.theta.series import ThetaSeries
@@ -34,7 +44,7 @@ def _frozen(target: LatticeGaussian) -> LatticeGaussian:
         target,
     )
     if not is_traced(target.lattice):
-        frozen.lattice = target.lattice  # with its exact entries and cached plans
+        frozen = on_basis(frozen, target.lattice)  # with its exact entries and cached plans
     frozen._exact_center = target._exact_center
     return frozen
 
@@ -70,7 +80,7 @@ def expectation(
         shares = with_value(tilted * (num_samples / (num_samples - 1)), shares)
 
     def average(values: jax.Array) -> jax.Array:
-        values = values if jnp.iscomplexobj(values) else as_real(values)
+        values = as_inexact(values)
         baseline = jax.lax.stop_gradient(values.mean(axis=0))
         weights = shares.reshape(-1, *[1] * baseline.ndim).astype(values.dtype)
         return nan_unless(
@@ -94,15 +104,18 @@ def moments(target: LatticeGaussian, series: ThetaSeries | None = None) -> Momen
     >>> [round(moment.item(), 4) for moment in lgs.moments(target)]
     [0.5, 0.25]
     """
-    require_target(target)
-    lattice, center = spherical_form(target)
-    sigma, spherical = sigma_of(target), Frame.of(lattice)
-    residual = spherical.place(center).residual
+    frame, sigma = short_frame_of(target), sigma_of(target)
+    placement, norms = frame.place(center_of(target)), frame.levels.norms
+    reduced = on_basis(target, frame.lattice)
+    lattice = spherical_form(reduced if series is None else target)[0]
+    unit_steps = matmul(frame.lattice.basis, frame.levels.inverse_coupling)
+    in_span = matmul(unit_steps, placement.offset)
+    residual = whiten(target, in_span)
     if series is None:
         series = automatic_series(lattice, Center(residual), sigma)
     # Nudges run along the Gram–Schmidt directions, in units of σ.
-    norms = spherical.levels.norms
-    directions = as_real(spherical.levels.projector * norms[:, None] * sigma)
+    nudges = unit_steps * (sigma / norms)[None, :]
+    to_points, directions = as_real(nudges), as_real(whiten(target, nudges.T))
 
     def log_mass_at(nudge: jax.Array) -> jax.Array:
         moved = Center(as_real(residual) + matmul(nudge, directions))
@@ -113,10 +126,6 @@ def moments(target: LatticeGaussian, series: ThetaSeries | None = None) -> Momen
     require_covered(slope)
     spread = jnp.eye(len(origin)) + jax.lax.map(curvature, jnp.eye(len(origin)))
 
-    frame = frame_of(target)
-    placement = frame.place(center_of(target))
-    unit_steps = matmul(target.lattice.basis, frame.levels.inverse_coupling)
-    to_points = as_real(unit_steps * (sigma / norms)[None, :])
-    nearby = as_real(matmul(unit_steps, placement.offset)) + matmul(to_points, slope)
+    anchor = reduced.points(placement.anchor)
     covariance = matmul(to_points, matmul((spread + spread.T) / 2, to_points.T))
-    return Moments(target.points(placement.anchor) + nearby, covariance)
+    return Moments(anchor + (as_real(in_span) + matmul(to_points, slope)), covariance)

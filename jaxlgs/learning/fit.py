@@ -11,6 +11,7 @@ import optax
 
 from jaxlgs.core.arrays import as_real, is_traced, matmul
 from jaxlgs.distribution import LatticeGaussian
+from jaxlgs.lattices.distance import distance_in_span
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice
 from jaxlgs.lattices.reduction import reduce_if_quick
@@ -43,8 +44,12 @@ def fit_gaussian(lattice: Lattice, points: Any) -> LatticeGaussian:
     frame = Frame.of(reduce_if_quick(lattice)[0])
     placement, norms = frame.place(observed), frame.levels.norms
     misses = np.abs(placement.residual).max(axis=1)
-    if (misses > 1e-3 * norms.min() + 1e-6 * np.abs(observed.floats()).max()).any():
-        raise ValueError(f"point {misses.argmax()} is not on the lattice; give points Bx, as rows")
+    rounding = min(1e-6 * np.abs(observed.floats()).max(), 0.1 * norms.min())
+    if (misses > 1e-3 * norms.min() + rounding).any():
+        raise ValueError(
+            f"point {misses.argmax()} is not on the lattice; give points Bx, as rows, and large "
+            "ones in float64 or from exact_points"
+        )
 
     # The likelihood needs only the mean and the scatter, taken near the origin.
     steps = (placement.anchor - placement.anchor[0]).astype(float)
@@ -62,11 +67,26 @@ def fit_gaussian(lattice: Lattice, points: Any) -> LatticeGaussian:
             data = tuple(map(as_real, (sigma, center, directions, mean, scatter)))
             growth, nudge, slope = map(np.float64, _improve(lattice, series, data))
         sigma, center = sigma * math.exp(growth), center + sigma * nudge @ directions
+        if _are_all_nearest(frame.lattice, nearby, center):
+            raise ValueError(
+                "the points are all nearest neighbours of one centre, so the likelihood has no "
+                "maximum: it grows as σ → 0; give more points"
+            )
         if slope < _TOLERANCE:
             return LatticeGaussian(lattice, sigma, origin + center)
     raise ValueError(
         "the likelihood has no maximum within reach; give more, and more varied, points"
     )
+
+
+def _are_all_nearest(lattice: Lattice, points: np.ndarray, guess: np.ndarray) -> bool:
+    """Whether the points lie on a sphere, centred near `guess`, with no lattice point inside."""
+    spokes = np.unique(points, axis=0) - guess
+    squares = (spokes**2).sum(axis=1)
+    move = np.linalg.lstsq(2 * (spokes - spokes[0]), squares - squares[0], rcond=1e-9)[0]
+    radii = np.linalg.norm(spokes - move, axis=1)
+    least = radii.max() * (1 - 1e-9)
+    return radii.min() > least and distance_in_span(lattice, Center(guess + move)) > least
 
 
 @functools.partial(jax.jit, static_argnums=0)  # a concrete lattice keeps its closed forms

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxlgs.core.arrays import as_real
+from jaxlgs.core.arrays import as_inexact
 from jaxlgs.core.compiling import tuned_jit
 from jaxlgs.core.devices import Tiling
 from jaxlgs.core.streams import Stream
@@ -117,7 +117,7 @@ def _run_tile(
     def observe(positions: jax.Array) -> Any:
         if options.observable is None:
             return None
-        return jax.tree.map(as_real, jax.vmap(options.observable)(positions))
+        return jax.tree.map(as_inexact, jax.vmap(options.observable)(positions))
 
     def draw(carry: tuple[_Walk, Any], index: jax.Array) -> tuple[tuple[_Walk, Any], jax.Array]:
         walk, totals = carry

@@ -113,12 +113,19 @@ def run_chains(
         *inputs, Options(num_chains, num_draws, keep_draws, observable, progress, mesh)
     )
     end = inputs[3].first_move + num_moves
-    is_valid = inputs[1]._plan.is_valid & (end > 0)
+    is_valid = (
+        inputs[1]._plan.is_valid
+        & (end > 0)
+        & ~checks.is_marked(outcome.states.position).any(axis=1)
+    )
     return Run(
         outcome.positions,
         nan_unless(is_valid, as_real(outcome.num_accepted) / num_moves),
         nan_unless(is_valid, as_real(outcome.num_moved) / num_moves),
-        jax.tree.map(lambda mean: nan_unless(is_valid, mean), outcome.means),
+        jax.tree.map(
+            lambda mean: nan_unless(is_valid.reshape(-1, *[1] * (mean.ndim - 1)), mean),
+            outcome.means,
+        ),
         RunState(outcome.states, end),
         burn_in,
         delta_source,

@@ -21,6 +21,7 @@ from jaxlgs.samplers.envelope import best_basis
 from jaxlgs.samplers.exact import sample
 
 _ROUNDS = 256
+_UNCOUPLED = 2.0**-50  # the host's rounding
 
 
 def sample_at_centers(
@@ -28,8 +29,8 @@ def sample_at_centers(
 ) -> Draws:
     """An exact draw for each row of `centers`, of shape (N, m).
 
-    Centres share plain rejection. The few that it cannot serve get `sample`'s planning one by
-    one, or under a trace a False in `Draws.is_valid`.
+    Centres share plain rejection. Those that it cannot serve, which far below the smoothing width
+    are most, get `sample`'s planning one by one, or under a trace a False in `Draws.is_valid`.
 
     >>> centers = [[0.1, 2.9], [-4.2, 1e6]]
     >>> lgs.sample_at_centers(jax.random.key(0), lgs.named_lattice("Z2"), 0.05, centers).points
@@ -67,6 +68,9 @@ def _serve_tile(shared: Any, numbers: jax.Array, offsets: jax.Array) -> tuple[ja
     size, lanes = len(offsets), jnp.arange(busy_lanes(plan.dimension), dtype=jnp.int32)
     stream = Stream.from_words(words).child(numbers[0]).at_lanes(lanes)
     is_sound = jnp.isfinite(offsets).all(axis=1) & plan.is_valid
+    # A level that no other moves has the same factor in every trial, which need not be paid for.
+    couplings = jnp.abs(plan.coupling.plain[: plan.dimension]).max(axis=1, keepdims=True)
+    unweighted = jnp.where(couplings < _UNCOUPLED, jnp.inf, jnp.full_like(couplings, jnp.nan))
     Carry = tuple[jax.Array, jax.Array, jax.Array]
 
     def try_once(carry: Carry) -> Carry:
@@ -74,7 +78,7 @@ def _serve_tile(shared: Any, numbers: jax.Array, offsets: jax.Array) -> tuple[ja
         (waiting,) = jnp.nonzero(is_waiting, size=size)
         owners = waiting[lanes % is_waiting.sum(dtype=jnp.int32)]
         trials = stream.child(rounds)
-        drawn = sweep(plan, trials, offsets=offsets[owners].T)
+        drawn = sweep(plan, trials, offsets=offsets[owners].T, prefix=unweighted)
         is_accepted = trials.log_uniform(Purpose.ACCEPT) <= drawn.log_weight
         winners = jax.ops.segment_min(jnp.where(is_accepted, lanes, len(lanes)), owners, size)
         has_won = winners < len(lanes)

@@ -65,7 +65,7 @@ class Chain(abc.ABC):
         """Positions less the anchor. Halving first keeps a far start from wrapping round."""
         anchor = self._plan.anchor[:, None]
         halves, parities = (positions >> 1) - (anchor >> 1), (positions & 1) - (anchor & 1)
-        return 2 * as_real(halves) + as_real(parities)
+        return nan_unless(~checks.is_marked(positions), 2 * as_real(halves) + as_real(parities))
 
     def _positions_at(self, steps: jax.Array) -> jax.Array:
         return self._plan.anchor[:, None] + steps.astype(self._plan.anchor.dtype)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxlgs.core import checks
 from jaxlgs.core.arrays import X64_REMEDY, matmul, nan_unless
 from jaxlgs.core.pytrees import pytree
 from jaxlgs.core.streams import Purpose, Stream
@@ -50,7 +51,7 @@ class GibbsChain(Chain):
             return steps.at[index].set(nearest + draw.step)
 
         steps = jax.lax.fori_loop(0, 2 * n - 1, update, self._steps_to(state.position))
-        is_valid = jnp.broadcast_to(self._plan.is_valid, proposal.lane.shape)
+        is_valid = self._plan.is_valid & ~checks.is_marked(state.position).any(axis=0)
         moved = select_lanes(is_valid, GibbsState(self._positions_at(steps)), state)
         has_moved = lanes_differ(moved.position, state.position)
         return moved, Info(is_valid, nan_unless(is_valid, jnp.ones_like(steps[0])), has_moved)

@@ -70,7 +70,7 @@ class ClosedSeries(ThetaSeries):
             assert family is not None
             if center is None or _is_on_lattice(lattice, center):
                 return _closed_mass(family, None, sigma, mesh)
-            return _closed_mass(family, Frame.of(lattice).place(center).residual, sigma, mesh)
+            return _closed_mass(family, Frame.short(lattice).place(center).residual, sigma, mesh)
         try:
             return self._enumerated._evaluate(lattice, center, sigma, mesh)
         except OverBudgetError:

@@ -21,6 +21,7 @@ from jaxlgs.theta.terms import Mass
 
 _RTOL = 1e-9
 _EVERY_SIGMA = (0.0, math.inf)
+_HUGE = 1e30
 _RANGE_ROUNDING = 1e-6
 _LONG_SCAN = 64
 
@@ -108,7 +109,10 @@ def automatic_series(lattice: Lattice, center: Center | None, sigma: AnyArray) -
         if is_traced(lattice):
             lattice = Lattice.from_columns(basis)
         planned_center, widths = Center.single(lattice, point), known_value(sigma)
-        needed = _EVERY_SIGMA if widths is None else (float(widths.min()), float(widths.max()))
+        needed = _EVERY_SIGMA
+        if widths is not None:  # a bad one is marked later, and needs no plan of its own
+            sound = np.asarray(widths)[checks.is_positive(np.asarray(widths))]
+            needed = (float(sound.min()), float(sound.max())) if sound.size else (_HUGE, _HUGE)
         plans = host_data(lattice).plans
         last_center, last = plans.get("theta", (None, None))
         if not (
@@ -139,7 +143,7 @@ def mass_in_span(
     is_inside = (sigma >= lowest * (1 - _RANGE_ROUNDING)) & (
         sigma <= highest * (1 + _RANGE_ROUNDING)
     )
-    if not is_traced(is_inside) and not is_inside.all():
+    if not is_traced(is_inside, sigma) and not is_inside.all():
         raise ValueError(
             f"series certifies sigma from {lowest:g} to {highest:g}, not "
             f"{np.asarray(sigma)[~is_inside].flat[0]:g}; plan with a wider sigma_range"
@@ -148,7 +152,7 @@ def mass_in_span(
         devices, lattice, sigma, center, series, worthwhile=sigma.size >= _LONG_SCAN
     )
     mass = series._evaluate(lattice, center, sigma, mesh)
-    if is_traced(is_inside):
+    if is_traced(is_inside, sigma):
         is_valid = is_inside & checks.is_positive(sigma)
         return jax.tree.map(functools.partial(nan_unless, is_valid), mass)
     require_covered(mass.log_mass)
@@ -188,7 +192,7 @@ def log_mass(
     value = mass_in_span(lattice, sigma, point, series, devices).log_mass
     if point is None or lattice.dimension == lattice.ambient_dimension:
         return value
-    frame = Frame.of(lattice)
+    frame = Frame.short(lattice)
     return value + log_outside_factor(frame.outside_span(frame.place(point).residual), sigma)
 
 
