@@ -195,7 +195,7 @@ def spherical_form(target: LatticeGaussian) -> tuple[Lattice, Center]:
 def level_deviations(target: LatticeGaussian, frame: Frame, coefficients: Any) -> AnyArray:
     """Klein's centre less the coefficient, at each level."""
     x = checks.coefficient_array(coefficients, target.lattice.dimension)
-    return _nan_if_marked(x, frame.along_levels(frame.residual(center_of(target), x)))
+    return _nan_if_marked(x, frame.offsets(center_of(target), x))
 
 
 def _nan_if_marked(coefficients: AnyArray, rows: AnyArray) -> AnyArray:

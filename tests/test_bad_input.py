@@ -92,7 +92,7 @@ REFUSALS = [
     ("one number", lambda: lgs.LatticeGaussian(Z2, [1.0, 2.0])),
     ("positive definite", lambda: lgs.LatticeGaussian.from_covariance(Z2, [[1, 2], [2, 1]])),
     ("must be integers", lambda: TARGET.log_prob([0.5, 0])),
-    ("outside the span", lambda: lgs.babai(lgs.named_lattice("A2"), [10**17 + 5, 10**17, 10**17])),
+    ("outside the span", lambda: lgs.babai(lgs.named_lattice("A65"), [10**17] * 66)),
     ("JAX random key", lambda: lgs.sample(0, TARGET, 1)),
     ("at least 1", lambda: lgs.sample(KEY, TARGET, 0)),
     ("must be an integer", lambda: lgs.sample(KEY, TARGET, 1e3)),

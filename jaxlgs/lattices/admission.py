@@ -27,6 +27,7 @@ _ROUNDING_MOVES_THE_LATTICE = 1e9
 _FLOATS_FAIL = 1e11
 _WITHIN_ROUNDING_OF_DEPENDENT = 1e14
 EXACT_DIMENSION = 64
+_LOPSIDED = 1e8
 _LENGTH_RANGE = (1e-150, 1e150)
 
 _DEPENDENT = (
@@ -64,11 +65,16 @@ def admit(floats: np.ndarray, exact: ExactMatrix | None) -> GramSchmidt:
     if not np.abs(floats).max() < largest:
         raise NeedsReductionError(_CANNOT_HOLD.format(f"its entries exceed {largest:g}"))
     result = float_gram_schmidt(floats)
-    if result is None or result.condition() > FLOATS_SUFFICE:
+    if result is None or result.condition() > FLOATS_SUFFICE or _is_lopsided(result):
         result = _admit_skewed(floats, exact, result)
     if not result.norms.min() > smallest:
         raise NeedsReductionError(_CANNOT_HOLD.format(f"a Gram–Schmidt norm is below {smallest:g}"))
     return result
+
+
+def _is_lopsided(levels: GramSchmidt) -> bool:
+    """Whether rounding a long vector blurs its coupling to an earlier, far shorter one."""
+    return bool((levels.norms / _LOPSIDED > np.minimum.accumulate(levels.norms)).any())
 
 
 def _admit_skewed(

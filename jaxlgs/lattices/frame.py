@@ -23,8 +23,9 @@ from jaxlgs.core.arrays import (
     to_device,
 )
 from jaxlgs.core.compensated import float32_remainder, usable_remainder
+from jaxlgs.lattices.admission import EXACT_DIMENSION
 from jaxlgs.lattices.exact import ExactMatrix, exact_array, narrowest_integers, quotients
-from jaxlgs.lattices.gram_schmidt import GramSchmidt
+from jaxlgs.lattices.gram_schmidt import GramSchmidt, exact_projector
 from jaxlgs.lattices.lattice import (
     Lattice,
     gram_schmidt,
@@ -39,8 +40,8 @@ from jaxlgs.lattices.reduction import reduce_if_quick
 # Float64 suffices while the numbers that cancel are below this many Gram–Schmidt norms.
 _FLOATS_SUFFICE = 2.0**16
 _MAX_REFINEMENTS = 100
-# In Gram–Schmidt norms. Projecting from there is off by a millionth of one.
-_FARTHEST_FROM_SPAN = 2.0**33
+# Projecting a residual of this many Gram–Schmidt norms is off by a millionth of one.
+_BLURRING = 2.0**33
 # Past this condition, Babai's point can be so far off that float32 loses the residual.
 _WELL_CONDITIONED = 32
 
@@ -103,13 +104,16 @@ class Frame(NamedTuple):
 
     lattice: Lattice
     levels: GramSchmidt
+    whitening: AnyArray = None
 
     @classmethod
     def of(cls, lattice: Lattice, whitening: AnyArray = None) -> "Frame":
         if whitening is None:
             return cls(lattice, gram_schmidt(lattice))
         levels = gram_schmidt(whitened(lattice, whitening))
-        return cls(lattice, levels._replace(projector=matmul(levels.projector, whitening)))
+        return cls(
+            lattice, levels._replace(projector=matmul(levels.projector, whitening)), whitening
+        )
 
     @classmethod
     def short(cls, lattice: Lattice, whitening: AnyArray = None) -> "Frame":
@@ -136,8 +140,32 @@ class Frame(NamedTuple):
             size = (np.abs(x) @ np.abs(host.basis).max(axis=0)).max(initial=0)
         if size < _FLOATS_SUFFICE * host.gram_schmidt.norms.min():
             return center.floats() - x @ host.basis.T
-        exact_center = ExactMatrix.of(center.value).to_numbers()
-        return quotients(exact_center - self.lattice.exact_points(coefficients))
+        return quotients(self._exact_residual(center, coefficients))
+
+    def _exact_residual(self, center: Center, coefficients: np.ndarray) -> np.ndarray:
+        return ExactMatrix.of(center.value).to_numbers() - self.lattice.exact_points(coefficients)
+
+    def offsets(self, center: Center, coefficients: AnyArray) -> AnyArray:
+        """c − Bx along each level, accurate even if it is huge along another or off the span."""
+        residual = self.residual(center, coefficients)
+        if is_traced(residual) or not self._blurs(residual):
+            return self.along_levels(residual)
+        if self.whitening is None and self.lattice.dimension <= EXACT_DIMENSION:
+            host = host_data(self.lattice)
+            if "projector" not in host.plans:
+                host.plans["projector"] = exact_projector(host.exact)
+            return host.plans["projector"](self._exact_residual(center, coefficients))
+        if self._blurs(
+            outside := np.minimum(np.abs(self.outside_span(residual)), np.abs(residual))
+        ):
+            raise ValueError(
+                f"the centre lies about {outside.max():.1g} outside the span of the basis, too far "
+                "for floats to project it; subtract that part, which leaves the law unchanged"
+            )
+        return self.along_levels(residual)
+
+    def _blurs(self, residual: np.ndarray) -> bool:
+        return (np.abs(residual) @ np.abs(self.levels.projector).T).max(initial=0) > _BLURRING
 
     def along_levels(self, vectors: AnyArray) -> AnyArray:
         return matmul(vectors, self.levels.projector.T)
@@ -153,28 +181,22 @@ class Frame(NamedTuple):
         if not np.isfinite(residual).all():
             raise ValueError("the centre exceeds 1e308; subtract a nearby lattice point from it")
         anchor = np.zeros((*residual.shape[:-1], self.lattice.dimension), np.int64)
-        for refinement in range(_MAX_REFINEMENTS):
-            offset = self.along_levels(residual)
-            if refinement and np.abs(offset - bias).max(initial=0) < 0.5 + 1e-6:
-                break
+        offset = self.along_levels(residual)
+        for _ in range(_MAX_REFINEMENTS):
             step = nearest_plane(self.levels.coupling, offset - bias)
             if anchor.dtype == object or np.abs(step).max(initial=0) > 2**52:
                 anchor = anchor.astype(object) + ExactMatrix.of(step).numerators
             else:
                 anchor = anchor + step.astype(np.int64)
-            residual = self.residual(center, anchor)
-        self._require_near_span(residual)
-        return Placement(narrowest_integers(anchor), residual, self.along_levels(residual))
-
-    def _require_near_span(self, residual: np.ndarray) -> None:
-        if self.lattice.ambient_dimension == self.lattice.dimension:
-            return
-        outside = np.minimum(np.abs(self.outside_span(residual)), np.abs(residual))
-        if (outside @ np.abs(self.levels.projector).T).max(initial=0) > _FARTHEST_FROM_SPAN:
-            raise ValueError(
-                f"the centre lies about {outside.max():.1g} outside the span of the basis, too far "
-                "for floats to project it; subtract that part, which leaves the law unchanged"
-            )
+            last, residual = np.abs(residual).max(initial=0), self.residual(center, anchor)
+            offset = self.along_levels(residual)
+            # While the residual still shrinks fast, floats are good enough for the next step.
+            is_shrinking = np.abs(residual).max(initial=0) < last / 2
+            if (_is_placed(offset - bias) or not is_shrinking) and self._blurs(residual):
+                offset = self.offsets(center, anchor)
+            if _is_placed(offset - bias):
+                break
+        return Placement(narrowest_integers(anchor), residual, offset)
 
     def _place_traced(self, center: Center, bias: AnyArray) -> Placement:
         frozen, (residual, _) = jax.lax.stop_gradient((fresh_views(self), center.on_device()))
@@ -194,6 +216,10 @@ class Frame(NamedTuple):
         if self.lattice.ambient_dimension == self.lattice.dimension:
             return namespace(residual).zeros_like(residual)
         return residual - matmul(self.levels.coordinates(residual), self.lattice.basis.T)
+
+
+def _is_placed(offsets: np.ndarray) -> bool:
+    return np.abs(offsets).max(initial=0) < 0.5 + 1e-6
 
 
 def whitened(lattice: Lattice, whitening: AnyArray) -> Lattice:

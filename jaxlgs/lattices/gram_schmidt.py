@@ -1,6 +1,7 @@
 """Gram–Schmidt data of a basis: in float64, in exact arithmetic, or under a trace."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -55,14 +56,30 @@ def float_condition(basis: np.ndarray) -> float:
     return np.inf if result is None else result.condition()
 
 
+def _eliminated(basis: ExactMatrix) -> np.ndarray:
+    """[BᵀB, I, Bᵀ] in echelon form. Row i is scaled by the determinant of the first i vectors."""
+    rows = basis.numerators.T
+    gram = from_flint(to_flint(rows) * to_flint(rows.T))
+    augmented = np.hstack([gram, np.eye(len(rows), dtype=int).astype(object), rows])
+    return from_flint(to_flint(augmented).fflu()[3])
+
+
+def exact_projector(basis: ExactMatrix) -> Callable[[np.ndarray], np.ndarray]:
+    """Applies `GramSchmidt.projector` to exact vectors (..., m), and rounds only the result."""
+    upper, (m, n) = _eliminated(basis), basis.numerators.shape
+
+    def project(vectors: np.ndarray) -> np.ndarray:
+        exact = ExactMatrix.of(vectors.reshape(-1, m))
+        products = exact.times(upper[:, 2 * n :].T).numerators * basis.denominator
+        offsets = quotients(products, upper.diagonal() * exact.denominator) / basis.scale
+        return offsets.reshape(*vectors.shape[:-1], n)
+
+    return project
+
+
 def exact_gram_schmidt(basis: ExactMatrix) -> GramSchmidt:
     """Correct to rounding however skewed the basis is. The vectors must be independent."""
-    rows = basis.numerators.T
-    n = len(rows)
-    gram = from_flint(to_flint(rows) * to_flint(rows.T))
-    # Elimination without fractions leaves row i scaled by the determinant of the first i vectors.
-    augmented = np.hstack([gram, np.eye(n, dtype=int).astype(object), rows])
-    upper = from_flint(to_flint(augmented).fflu()[3])
+    upper, n = _eliminated(basis), basis.numerators.shape[1]
     minors = upper.diagonal()[:, None]
     previous = np.vstack([np.ones((1, 1), object), minors[:-1]])
     return GramSchmidt(
