@@ -187,3 +187,11 @@ def test_a_bad_width_under_grad_is_marked():
     narrow = lgs.theta_series(lattice, sigma_range=(0.3, 0.4))
     slope = jax.grad(lambda sigma, series: lgs.log_mass(lattice, sigma, series=series))
     assert np.isnan([slope(-1.0, None), slope(2.0, narrow)]).all()
+
+
+def test_a_vmap_over_widths_compiles_without_an_error_in_the_log(key, capfd):
+    def draw(sigma):
+        return lgs.klein_sample(key, lgs.LatticeGaussian(lgs.named_lattice("Z2"), sigma), 37)
+
+    assert jax.vmap(draw)(np.array([0.3, 0.5, 9])).is_valid.all()
+    assert "simplification loop" not in capfd.readouterr().err

@@ -106,6 +106,15 @@ class Stream(NamedTuple):
             return jax.lax.complex(*(_centred(word, 0.5) for word in self.bits(purpose, index)))
         return jax.lax.complex(*(self.signed_uniform(purpose, 2 * index + i) for i in (0, 1)))
 
+    def coarse_uniform(self, index: Any = 0) -> jax.Array:
+        """The second uniform of a very wide level, which is drawn inside a branch.
+
+        A vmap broadcasts a branch's inputs. Without the barrier, XLA moves that through the
+        generator one operation a pass, and logs an error when it runs out of passes.
+        """
+        stream, index = jax.lax.optimization_barrier((self, _word(index)))
+        return stream.signed_uniform(Purpose.COARSE_LEVEL, index)
+
     def log_uniform(self, purpose: Purpose, index: Any = 0) -> jax.Array:
         return jnp.log(jnp.abs(self.signed_uniform(purpose, index)))
 

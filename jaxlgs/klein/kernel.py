@@ -96,7 +96,7 @@ def _sweep_block(span: _Span, stream: Stream, log_weight: jax.Array) -> Sweep:
             row,
             fraction,
             jnp.where(level & 1, pair.imag, pair.real),
-            lambda: stream.signed_uniform(Purpose.COARSE_LEVEL, span.first + level),
+            lambda: stream.coarse_uniform(span.first + level),
         )
         log_factor = -precision_of(row) * fraction * fraction
         if not is_short:

@@ -46,7 +46,7 @@ class GibbsChain(Chain):
                 self._table[index],
                 fraction,
                 proposal.signed_uniform(Purpose.LEVEL, count),
-                lambda: proposal.signed_uniform(Purpose.COARSE_LEVEL, count),
+                lambda: proposal.coarse_uniform(count),
             )
             return steps.at[index].set(nearest + draw.step)
 

@@ -119,7 +119,7 @@ def log_acceptance(words: jax.Array, envelope: Envelope, num_particles: int) -> 
             plan.table[level],
             particles.fraction,
             stream.signed_uniform(Purpose.LEVEL, level),
-            lambda: stream.signed_uniform(Purpose.COARSE_LEVEL, level),
+            lambda: stream.coarse_uniform(level),
         )
         is_free = level < particles.free_levels
         step = jnp.where(is_free, particles.nearest + draw.step, particles.steps[:, level])
