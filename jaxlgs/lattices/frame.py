@@ -155,9 +155,8 @@ class Frame(NamedTuple):
             if "projector" not in host.plans:
                 host.plans["projector"] = exact_projector(host.exact)
             return host.plans["projector"](self._exact_residual(center, coefficients))
-        if self._blurs(
-            outside := np.minimum(np.abs(self.outside_span(residual)), np.abs(residual))
-        ):
+        outside = np.minimum(np.abs(self.outside_span(residual)), np.abs(residual))
+        if self._blurs(outside):
             raise ValueError(
                 f"the centre lies about {outside.max():.1g} outside the span of the basis, too far "
                 "for floats to project it; subtract that part, which leaves the law unchanged"
