@@ -1,6 +1,7 @@
 """Settings shared by the tests and by the examples in docstrings."""
 
 import atexit
+import gc
 import math
 import os
 import shutil
@@ -21,6 +22,7 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
     atexit.register(shutil.rmtree, cache, ignore_errors=True)
 
+jax.config.update("jax_traceback_in_locations_limit", 0)  # slow to lower under pytest's deep stack
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_default_device", jax.devices()[0])
 
@@ -30,3 +32,9 @@ def names_for_examples(request, doctest_namespace):
     if isinstance(request.node, pytest.DoctestItem):
         tmp_path = request.getfixturevalue("tmp_path")
         doctest_namespace.update(jax=jax, jnp=jnp, np=np, math=math, lgs=lgs, tmp_path=tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def spare_the_collector():
+    """JAX's caches hold millions of objects, which every full collection would walk again."""
+    gc.freeze()
