@@ -1,5 +1,7 @@
 """Results keep their digits on a basis that is very skewed, or whose lengths differ hugely."""
 
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -55,6 +57,7 @@ def test_a_centre_far_from_the_lattice_across_a_short_vector(key, rows):
     center = [far + 11, far - 5, -far + 5]  # 32 / 6 short vectors along, and orthogonally far
     target = lgs.LatticeGaussian(lgs.Lattice.from_rows(rows), 2.0, center)
     assert lgs.babai(target.lattice, center).tolist()[0] == 5
+    assert lgs.babai(pickle.loads(pickle.dumps(target.lattice)), center).tolist()[0] == 5
     with jax.enable_x64(True):
         draws = lgs.sample(key, target, 20_000).coefficients
     assert oracles.lattice_law([[2, -1, 1]], 2.0, [11, -5, 5]).p_value(draws[:, :1]) > oracles.LEVEL

@@ -10,7 +10,7 @@ from jaxlgs.core import checks
 from jaxlgs.core.arrays import SQRT_2PI
 from jaxlgs.files.reading import LAYOUTS, as_centers, parse_text, read_basis, read_centers
 from jaxlgs.lattices import admission
-from jaxlgs.lattices.exact import ExactMatrix, exact_array, integer_product
+from jaxlgs.lattices.exact import exact_array, integer_product
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice, concrete_lattice
 from jaxlgs.lattices.named import KNOWN_NAMES, named_lattice, parse_name
@@ -138,5 +138,5 @@ def move_near_origin(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A lattice point near each centre and the exact rest, so that no centre is too far."""
     anchor = Frame.of(lattice).place(center).anchor if anchor is None else anchor
-    rest = ExactMatrix.of(center.value).to_numbers() - lattice.exact_points(anchor)
+    rest = center.less_points(lattice, anchor)
     return anchor.astype(object), exact_array(rest, "the centre")

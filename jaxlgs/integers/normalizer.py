@@ -49,10 +49,8 @@ def _sums(width: AnyArray, center: AnyArray) -> _Sums:
 
 def log_level_mass(width: AnyArray, center: AnyArray = 0.0, *, relative: bool = False) -> AnyArray:
     """log ρ(Z) for width σ, unchecked. With `relative`, log(ρ(Z) / s), accurate even if tiny."""
-    xp, (is_narrow, direct, poisson, log_nearest, log_s) = (
-        namespace(width, center),
-        _sums(width, center),
-    )
+    xp = namespace(width, center)
+    is_narrow, direct, poisson, log_nearest, log_s = _sums(width, center)
     if relative:
         return xp.where(is_narrow, direct + log_nearest - log_s, poisson)
     return xp.where(is_narrow, direct + log_nearest, poisson + log_s)

@@ -107,7 +107,7 @@ def _sample(
         tabulate(sigma),
         fraction,
         stream.signed_uniform(Purpose.LEVEL),
-        lambda: stream.coarse_uniform(),
+        stream.coarse_uniform,
         tie_gap,
     )
     limits = np.iinfo(nearest.dtype)

@@ -84,6 +84,10 @@ class Center(NamedTuple):
     def floats(self) -> AnyArray:
         return quotients(self.value) if self.value.dtype == object else self.value
 
+    def less_points(self, lattice: Lattice, coefficients: np.ndarray) -> np.ndarray:
+        """c − Bx in Python integers and fractions."""
+        return ExactMatrix.of(self.value).to_numbers() - lattice.exact_points(coefficients)
+
     def on_device(self) -> tuple[jax.Array, jax.Array]:
         value = self.floats()
         if self.remainder is not None:
@@ -140,10 +144,7 @@ class Frame(NamedTuple):
             size = (np.abs(x) @ np.abs(host.basis).max(axis=0)).max(initial=0)
         if size < _FLOATS_SUFFICE * host.gram_schmidt.norms.min():
             return center.floats() - x @ host.basis.T
-        return quotients(self._exact_residual(center, coefficients))
-
-    def _exact_residual(self, center: Center, coefficients: np.ndarray) -> np.ndarray:
-        return ExactMatrix.of(center.value).to_numbers() - self.lattice.exact_points(coefficients)
+        return quotients(center.less_points(self.lattice, coefficients))
 
     def offsets(self, center: Center, coefficients: AnyArray) -> AnyArray:
         """c − Bx along each level, accurate even if it is huge along another or off the span."""
@@ -154,7 +155,7 @@ class Frame(NamedTuple):
             host = host_data(self.lattice)
             if "projector" not in host.plans:
                 host.plans["projector"] = exact_projector(host.exact)
-            return host.plans["projector"](self._exact_residual(center, coefficients))
+            return host.plans["projector"](center.less_points(self.lattice, coefficients))
         outside = np.minimum(np.abs(self.outside_span(residual)), np.abs(residual))
         if self._blurs(outside):
             raise ValueError(

@@ -1,5 +1,6 @@
 """Gram–Schmidt data of a basis: in float64, in exact arithmetic, or under a trace."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -66,15 +67,15 @@ def _eliminated(basis: ExactMatrix) -> np.ndarray:
 
 def exact_projector(basis: ExactMatrix) -> Callable[[np.ndarray], np.ndarray]:
     """Applies `GramSchmidt.projector` to exact vectors (..., m), and rounds only the result."""
-    upper, (m, n) = _eliminated(basis), basis.numerators.shape
+    return functools.partial(_project, basis, _eliminated(basis))  # a closure would not pickle
 
-    def project(vectors: np.ndarray) -> np.ndarray:
-        exact = ExactMatrix.of(vectors.reshape(-1, m))
-        products = exact.times(upper[:, 2 * n :].T).numerators * basis.denominator
-        offsets = quotients(products, upper.diagonal() * exact.denominator) / basis.scale
-        return offsets.reshape(*vectors.shape[:-1], n)
 
-    return project
+def _project(basis: ExactMatrix, upper: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    m, n = basis.numerators.shape
+    exact = ExactMatrix.of(vectors.reshape(-1, m))
+    products = exact.times(upper[:, 2 * n :].T).numerators * basis.denominator
+    offsets = quotients(products, upper.diagonal() * exact.denominator) / basis.scale
+    return offsets.reshape(*vectors.shape[:-1], n)
 
 
 def exact_gram_schmidt(basis: ExactMatrix) -> GramSchmidt:

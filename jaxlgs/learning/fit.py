@@ -58,7 +58,7 @@ def fit_gaussian(lattice: Lattice, points: Any) -> LatticeGaussian:
     if scatter == 0:
         raise ValueError("all the points are equal, so the likelihood grows as σ → 0; give more")
     sigma, center = max(math.sqrt(scatter / lattice.dimension), norms.min() / 4), mean
-    directions = frame.levels.projector * norms[:, None]
+    directions, distinct = frame.levels.projector * norms[:, None], np.unique(nearby, axis=0)
 
     for _ in range(_ROUNDS):
         reach = (sigma / _SIGMA_REACH, sigma * _SIGMA_REACH)
@@ -67,7 +67,7 @@ def fit_gaussian(lattice: Lattice, points: Any) -> LatticeGaussian:
             data = tuple(map(as_real, (sigma, center, directions, mean, scatter)))
             growth, nudge, slope = map(np.float64, _improve(lattice, series, data))
         sigma, center = sigma * math.exp(growth), center + sigma * nudge @ directions
-        if _are_all_nearest(frame.lattice, nearby, center):
+        if _are_all_nearest(frame.lattice, distinct, center):
             raise ValueError(
                 "the points are all nearest neighbours of one centre, so the likelihood has no "
                 "maximum: it grows as σ → 0; give more points"
@@ -81,7 +81,7 @@ def fit_gaussian(lattice: Lattice, points: Any) -> LatticeGaussian:
 
 def _are_all_nearest(lattice: Lattice, points: np.ndarray, guess: np.ndarray) -> bool:
     """Whether the points lie on a sphere, centred near `guess`, with no lattice point inside."""
-    spokes = np.unique(points, axis=0) - guess
+    spokes = points - guess
     squares = (spokes**2).sum(axis=1)
     move = np.linalg.lstsq(2 * (spokes - spokes[0]), squares - squares[0], rcond=1e-9)[0]
     radii = np.linalg.norm(spokes - move, axis=1)

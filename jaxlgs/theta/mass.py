@@ -21,7 +21,7 @@ from jaxlgs.theta.terms import Mass
 
 _RTOL = 1e-9
 _EVERY_SIGMA = (0.0, math.inf)
-_HUGE = 1e30
+_HUGE = 1e30  # a width whose plan costs next to nothing
 _RANGE_ROUNDING = 1e-6
 _LONG_SCAN = 64
 
