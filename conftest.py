@@ -17,7 +17,7 @@ import jaxlgs as lgs
 # Compiling is most of the suite's time. Workers and child processes inherit these settings, and so
 # share one cache and skip LLVM's slowest passes.
 if "PYTEST_XDIST_WORKER" not in os.environ:
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp()
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache := tempfile.mkdtemp())
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
     atexit.register(shutil.rmtree, cache, ignore_errors=True)

@@ -22,6 +22,7 @@ from jaxlgs.core.arrays import (
     without_derivatives,
 )
 from jaxlgs.core.compensated import float32_remainder, host_value, two_sum, usable_remainder
+from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.lattices.admission import require_symmetric, traced_cholesky
 from jaxlgs.lattices.exact import ExactMatrix, exact_array
@@ -122,7 +123,7 @@ class LatticeGaussian:
 def _inverse_root(covariance: Any, size: int) -> AnyArray:
     matrix = checks.real_array(covariance, "the covariance")
     if matrix.shape != (size, size):
-        raise ValueError(
+        raise Refusal(
             f"the covariance has shape {matrix.shape}, but the lattice's points need {(size, size)}"
         )
     if is_traced(matrix):
@@ -132,16 +133,16 @@ def _inverse_root(covariance: Any, size: int) -> AnyArray:
     try:
         return scipy.linalg.solve_triangular(np.linalg.cholesky(matrix), np.eye(size), lower=True)
     except np.linalg.LinAlgError:
-        raise ValueError(
-            "the covariance is not positive definite; every eigenvalue must be above zero"
+        raise Refusal(
+            "the covariance is not positive definite", "every eigenvalue must be above zero"
         ) from None
 
 
 def require_target(target: Any) -> None:
     if not isinstance(target, LatticeGaussian):
-        raise ValueError(
-            f"expected a LatticeGaussian, not {type(target).__name__}; build one with "
-            "LatticeGaussian(lattice, sigma, center)"
+        raise Refusal(
+            f"expected a LatticeGaussian, not {type(target).__name__}",
+            "build one with LatticeGaussian(lattice, sigma, center)",
         )
 
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxlgs.cli.outputs import atomic_writer
+from jaxlgs.core.errors import Refusal
 
 FORMAT_VERSION = 1
 
@@ -56,17 +57,17 @@ class Checkpoint:
             version = header.pop("version")
             checkpoint = cls(**header, states=states) if version == FORMAT_VERSION else None
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-            raise ValueError(f"{path} is damaged or not a checkpoint; {remedy}") from None
+            raise Refusal(f"{path} is damaged or not a checkpoint", f"{remedy}") from None
         if checkpoint is None:
-            raise ValueError(
-                f"{path} has format {version}, from a later jaxlgs; upgrade to resume it"
+            raise Refusal(
+                f"{path} has format {version}, from a later jaxlgs", "upgrade to resume it"
             )
         changed = [
             name for name, value in checkpoint.settings.items() if settings.get(name) != value
         ]
         if changed:
-            raise ValueError(
-                f"{path} was made for another target or run ({', '.join(changed)} changed); "
-                f"repeat that command, {remedy}"
+            raise Refusal(
+                f"{path} was made for another target or run ({', '.join(changed)} changed)",
+                f"repeat that command, {remedy}",
             )
         return checkpoint

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxlgs.cli import inputs, outputs
+from jaxlgs.core.errors import Refusal
 from jaxlgs.lattices.frame import Center
 from jaxlgs.samplers.decoding import closest_vector, short_vector
 
@@ -29,9 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.shortest == (arguments.center is not None):
-        raise ValueError("give either --center, to find closest points, or --shortest")
+        raise Refusal("give either --center, to find closest points, or --shortest")
     if arguments.shortest and arguments.sigma is not None:
-        raise ValueError("--shortest chooses its own widths; leave out --sigma")
+        raise Refusal("--shortest chooses its own widths", "leave out --sigma")
     sources = [arguments.lattice, *(arguments.center or ())]
     output = outputs.checked_destination(arguments.output, outputs.TABLE_SUFFIXES, sources)
     loaded = inputs.load_lattice(

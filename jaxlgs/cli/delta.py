@@ -15,11 +15,11 @@ from jaxlgs.convergence.burn_in import Assessment, assess_delta
 from jaxlgs.convergence.delta import log_delta
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import SQRT_2PI
+from jaxlgs.core.errors import BudgetError, Refusal
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.lattices.frame import Center
 from jaxlgs.lattices.lattice import Lattice
 from jaxlgs.theta.mass import theta_series
-from jaxlgs.theta.planning import OverBudgetError
 
 _FINE_POINTS = 257
 _MOST_POINTS = 1_000_000
@@ -70,10 +70,10 @@ def _grid(lattice: Lattice, arguments: argparse.Namespace) -> np.ndarray:
     listed = inputs.sigma_from(arguments)
     if listed is not None:
         if arguments.sigma_range:
-            raise ValueError("give the widths or --sigma-range, not both")
+            raise Refusal("give the widths or --sigma-range, not both")
         return np.unique(listed)
     if checks.count(arguments.points, "--points") > _MOST_POINTS:
-        raise ValueError(f"--points needs too much memory; the limit is {_MOST_POINTS:,}")
+        raise Refusal("--points needs too much memory", f"the limit is {_MOST_POINTS:,}")
     norms = lattice.gram_schmidt_norms
     ends = np.array([norms.min() / 2, norms.max() * 2]) / SQRT_2PI
     if arguments.sigma_range:
@@ -97,7 +97,7 @@ def _peak(
 def _curve(lattice: Lattice, center: np.ndarray, sigma: np.ndarray) -> Curve:
     try:
         series = theta_series(lattice, center, (sigma[0], sigma[-1]), center_slack=0)
-    except OverBudgetError:
+    except BudgetError:
         rows = [assess_delta(LatticeGaussian(lattice, width, center)) for width in sigma]
         values = np.array([row.value for row in rows])
         return Curve(sigma, rows, sigma, values, _peak(sigma, values, None))

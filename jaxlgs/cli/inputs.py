@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import SQRT_2PI
+from jaxlgs.core.errors import REDUCE, Refusal
 from jaxlgs.files.reading import LAYOUTS, as_centers, parse_text, read_basis, read_centers
 from jaxlgs.lattices import admission
 from jaxlgs.lattices.exact import exact_array, integer_product
@@ -53,7 +54,7 @@ def sigma_from(arguments: argparse.Namespace) -> np.ndarray | None:
 
 def seed_from(arguments: argparse.Namespace) -> int:
     if not 0 <= arguments.seed < 2**32:
-        raise ValueError(f"--seed must be from 0 to {2**32 - 1}, not {arguments.seed}")
+        raise Refusal(f"--seed must be from 0 to {2**32 - 1}, not {arguments.seed}")
     return arguments.seed
 
 
@@ -85,7 +86,7 @@ def load_lattice(name: str, arguments: argparse.Namespace, reduce: bool | None) 
     elif os.path.exists(name):
         loaded = _load_file(name, arguments, may_reduce=reduce is not False)
     else:
-        raise ValueError(f"unknown lattice {name!r}: no such file, and the names are {KNOWN_NAMES}")
+        raise Refusal(f"unknown lattice {name!r}: no such file, and the names are {KNOWN_NAMES}")
     if reduce is False or (loaded.transform is not None and arguments.block_size is None):
         return loaded
     lattice, transform = (
@@ -100,7 +101,7 @@ def load_lattice(name: str, arguments: argparse.Namespace, reduce: bool | None) 
 
 def wants_reduction(arguments: argparse.Namespace, default: bool | None) -> bool | None:
     if arguments.block_size is not None and arguments.reduce is False:
-        raise ValueError("--block-size reduces the basis, so it cannot go with --no-reduce")
+        raise Refusal("--block-size reduces the basis, so it cannot go with --no-reduce")
     if arguments.block_size is not None:
         return True
     return default if arguments.reduce is None else arguments.reduce
@@ -112,8 +113,8 @@ def _load_file(path: str, arguments: argparse.Namespace, may_reduce: bool) -> Lo
     try:
         lattice = (Lattice.from_gram if is_gram else Lattice.from_columns)(entries)
         return Loaded(label, lattice, None, entries)
-    except admission.NeedsReductionError:
-        if not may_reduce:
+    except Refusal as error:
+        if not (may_reduce and REDUCE in error.remedies):
             raise
     basis, transform = (
         admission.basis_of_gram(entries, True) if is_gram else admission.reduced_columns(entries)
@@ -130,7 +131,7 @@ def centers_from(arguments: argparse.Namespace) -> np.ndarray | None:
     try:
         return as_centers(parse_text(" ".join(words)).entries)
     except ValueError as error:
-        raise ValueError(f"--center is neither a file nor a list of numbers: {error}") from None
+        raise Refusal(f"--center is neither a file nor a list of numbers: {error}") from None
 
 
 def move_near_origin(

@@ -10,6 +10,7 @@ from typing import IO
 import numpy as np
 
 from jaxlgs.cli.inputs import Loaded
+from jaxlgs.core.errors import Refusal
 from jaxlgs.lattices.exact import ExactMatrix, narrowest_integers
 from jaxlgs.lattices.lattice import host_data
 
@@ -24,13 +25,11 @@ def checked_destination(
         return None
     path = Path(name)
     if path.suffix.lower() not in suffixes:
-        raise ValueError(f"cannot write {name}: the name must end in {' or '.join(suffixes)}")
+        raise Refusal(f"cannot write {name}: the name must end in {' or '.join(suffixes)}")
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(
-            f"cannot write {name}: name a file in a folder that exists and is writable"
-        )
+        raise Refusal(f"cannot write {name}: name a file in a folder that exists and is writable")
     if path.exists() and any(os.path.exists(source) and path.samefile(source) for source in inputs):
-        raise ValueError(f"{name} is also an input; write to another name")
+        raise Refusal(f"{name} is also an input", "write to another name")
     return path
 
 
@@ -69,7 +68,7 @@ def rows_for(
 
 def require_storable(rows: np.ndarray, path: Path | None) -> None:
     if path is not None and path.suffix.lower() == ".npy" and rows.dtype == object:
-        raise ValueError("these integers exceed the 64 bits of .npy; write .csv, which is exact")
+        raise Refusal("these integers exceed the 64 bits of .npy", "write .csv, which is exact")
 
 
 def as_text(rows: np.ndarray, separator: str) -> str:

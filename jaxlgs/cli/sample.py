@@ -18,6 +18,7 @@ from jaxlgs.cli.outputs import show
 from jaxlgs.convergence.burn_in import burn_in_for
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import ceil_divide, fits_floats, is_float32, real_dtype
+from jaxlgs.core.errors import Refusal
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.lattices.exact import ExactMatrix, from_flint, integer_product, to_flint
 from jaxlgs.lattices.frame import Center
@@ -133,9 +134,9 @@ def _burn_in(algorithm: Chain, arguments: argparse.Namespace) -> tuple[int, str]
     moves, delta = burn_in_for(algorithm, arguments.total_variation)
     reason = f"1/δ = {np.exp(-delta.value):.4g}, {delta.source}"
     if moves > _LONGEST_AUTOMATIC_BURN_IN:
-        raise ValueError(
-            f"the burn-in would be {moves:,} moves ({reason}); use --method exact, "
-            "or insist with --burn-in"
+        raise Refusal(
+            f"the burn-in would be {moves:,} moves ({reason})",
+            "use --method exact, or insist with --burn-in",
         )
     return moves, f"chosen for total variation {arguments.total_variation:g} from {reason}"
 
@@ -155,8 +156,8 @@ def _plan_chunks(
         progress.burn_in, reason = _burn_in(algorithm, arguments)
     draws = ceil_divide(arguments.samples, arguments.chains)
     if progress.burn_in + arguments.thin * draws > MAX_MOVES:
-        raise ValueError(
-            f"a chain makes at most {MAX_MOVES:,} moves; raise --chains, or ask for less"
+        raise Refusal(
+            f"a chain makes at most {MAX_MOVES:,} moves", "raise --chains, or ask for less"
         )
     shape = f"{arguments.chains:,} chains of {draws:,} draws, thin {arguments.thin}"
     lines = {

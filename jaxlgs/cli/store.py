@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from jaxlgs.cli.checkpoint import Checkpoint
 from jaxlgs.cli.chunks import Chunk
+from jaxlgs.core.errors import Refusal
 
 STEP = np.dtype("<i8")
 
@@ -20,7 +21,7 @@ def collect(
     """Appends each chunk to `store`, and only then moves the checkpoint past it."""
     size = progress.num_rows * len(progress.anchor) * STEP.itemsize
     if size and (not store.exists() or store.stat().st_size < size):
-        raise ValueError(f"{store} is missing or cut short; delete {checkpoint} to start again")
+        raise Refusal(f"{store} is missing or cut short", f"delete {checkpoint} to start again")
     layout = "{l_bar}{bar}| {elapsed}<{remaining}"
     try:
         with (
@@ -49,7 +50,8 @@ def collect(
 def require_space(folder: Path, num_values: int, copies: int) -> None:
     needed, free = num_values * copies * STEP.itemsize, shutil.disk_usage(folder).free
     if needed > free:
-        raise ValueError(
-            f"the request is too large for memory and disk: it needs about {needed / 1e9:.3g} GB, "
-            f"and {folder} has {free / 1e9:.3g} GB free; lower --samples"
+        raise Refusal(
+            "the request is too large for memory and disk: it needs about "
+            f"{needed / 1000000000.0:.3g} GB, and {folder} has {free / 1000000000.0:.3g} GB free",
+            "lower --samples",
         )

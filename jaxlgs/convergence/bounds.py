@@ -10,6 +10,7 @@ import numpy as np
 from jaxlgs.convergence.delta import log_delta
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, expand_like, is_traced, nan_unless
+from jaxlgs.core.errors import Refusal
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.lattices.distance import distance_in_span
 from jaxlgs.lattices.frame import Center
@@ -68,7 +69,7 @@ def log_delta_profile_bound(
     """
     norms = checks.positive_array(gram_schmidt_norms, "gram_schmidt_norms")
     if norms.ndim != 1 or not norms.size:
-        raise ValueError(f"gram_schmidt_norms must be a vector, but has shape {norms.shape}")
+        raise Refusal(f"gram_schmidt_norms must be a vector, but has shape {norms.shape}")
     widths = _widths(checks.positive_array(sigma, "sigma"), norms)
     return nan_unless(
         checks.is_positive(widths).all(axis=-1), log_delta_floor(widths, not any_center)
@@ -80,13 +81,13 @@ def _distance(lattice: Lattice, center: Any, distance: Any) -> AnyArray:
         if center is None:
             return np.zeros(())
         if is_traced(lattice, center):
-            raise ValueError("a traced centre's distance cannot be searched for; pass distance=")
+            raise Refusal("a traced centre's distance cannot be searched for", "pass distance=")
         return np.asarray(distance_in_span(lattice, Center.single(lattice, center)))
     if center is not None:
-        raise ValueError("give center or distance, not both")
+        raise Refusal("give center or distance, not both")
     distance = checks.real_array(distance, "distance")
     if distance.ndim or (not is_traced(distance) and distance < 0):
-        raise ValueError("distance must be one number, zero or positive")
+        raise Refusal("distance must be one number, zero or positive")
     return distance
 
 
@@ -124,7 +125,7 @@ def log_beta(
     sigma, wider = (jnp if is_traced(sigma, wider) else np).broadcast_arrays(sigma, wider)
     is_wider = wider >= sigma * (1 - 1e-6)
     if not is_traced(is_wider) and not is_wider.all():
-        raise ValueError("proposal_sigma is narrower than sigma, where no β exists; widen it")
+        raise Refusal("proposal_sigma is narrower than sigma, where no β exists", "widen it")
     distance, norms = _distance(lattice, center, distance), lattice.gram_schmidt_norms
     peaks = log_peak_mass(_widths(sigma, norms)) - log_peak_mass(_widths(wider, norms))
     gain = (in_units(distance, sigma) ** 2 - in_units(distance, wider) ** 2) / 2
@@ -161,12 +162,13 @@ def drift_bound(
     start = checks.positive_scalar(initial_potential, "initial_potential")
     holds = d > 2 * b / (1 - rate)
     if not is_traced(holds) and not holds.all():
-        raise ValueError(
+        raise Refusal(
             f"the drift bound needs level > 2b / (1 − λ) = {np.max(2 * b / (1 - rate)):g}, but "
-            f"level is {d:g}; choose a larger small set"
+            f"level is {d:g}",
+            "choose a larger small set",
         )
     if not is_traced(moves, start) and ((moves < 0).any() or start < 1):
-        raise ValueError("num_moves must be at least 0 and initial_potential at least 1")
+        raise Refusal("num_moves must be at least 0 and initial_potential at least 1")
     grid = (
         np.geomspace(1e-6, 0.999, 512)
         if tradeoff is None

@@ -12,20 +12,19 @@ from jaxlgs.convergence.bounds import log_beta
 from jaxlgs.convergence.delta import log_delta
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import is_float32, is_traced
+from jaxlgs.core.errors import BudgetError, Refusal
 from jaxlgs.core.streams import Stream
 from jaxlgs.distribution import LatticeGaussian, log_mass_outside_span, spherical_form
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.klein.kernel import sweep
 from jaxlgs.klein.plan import plan_klein
 from jaxlgs.lattices.distance import distance_in_span
-from jaxlgs.lattices.enumeration import TooManyPointsError
 from jaxlgs.lattices.frame import Frame
 from jaxlgs.samplers.chain import Chain
 from jaxlgs.samplers.mhk import IndependentChain
 from jaxlgs.samplers.mtmk import MultipleTryChain
 from jaxlgs.samplers.smc import estimate_log_mass
 from jaxlgs.theta.mass import theta_series
-from jaxlgs.theta.planning import OverBudgetError
 from jaxlgs.theta.profile import log_delta_floor_at
 
 _QUICK_TERMS = 1_000_000
@@ -55,7 +54,7 @@ def assess_delta(target: LatticeGaussian) -> Assessment:
     """δ by a certified sum if that is quick, and otherwise by the estimator or a profile bound."""
     lattice, center = spherical_form(target)
     sigma = float(target.sigma)
-    with contextlib.suppress(OverBudgetError):
+    with contextlib.suppress(BudgetError):
         series = theta_series(
             lattice, center.value, (sigma, sigma), center_slack=0, max_terms=_QUICK_TERMS
         )
@@ -74,14 +73,14 @@ def assess_delta(target: LatticeGaussian) -> Assessment:
 def burn_in_for(algorithm: Chain, total_variation: float) -> tuple[int, Assessment]:
     """The moves after which the chain is within `total_variation` of its target."""
     if not isinstance(algorithm, IndependentChain):
-        raise ValueError(
-            "total_variation needs mhk or mtmk, whose rate is known; for smk estimate a burn-in "
-            "with coupled_total_variation, and pass burn_in"
+        raise Refusal(
+            "total_variation needs mhk or mtmk, whose rate is known",
+            "for smk estimate a burn-in with coupled_total_variation, and pass burn_in",
         )
     if algorithm._origin is None or is_traced(algorithm._origin, total_variation):
-        raise ValueError(
-            "total_variation needs a concrete target; build the algorithm outside jit and close "
-            "over it, or pass burn_in from mixing_time"
+        raise Refusal(
+            "total_variation needs a concrete target",
+            "build the algorithm outside jit and close over it, or pass burn_in from mixing_time",
         )
     epsilon = float(checks.probability(total_variation, "total_variation"))
     target, proposal_sigma = algorithm._origin
@@ -93,10 +92,10 @@ def burn_in_for(algorithm: Chain, total_variation: float) -> tuple[int, Assessme
         tries = algorithm.num_trials
         log_rate += math.log(tries) - math.log1p((tries - 1) * math.exp(log_rate))
     if math.log(-math.log(epsilon)) - log_rate > math.log(_LONGEST_BURN_IN):
-        raise ValueError(
+        raise Refusal(
             f"1/δ may be as large as 10^{-log_rate / math.log(10):.1f} here, so no burn-in within "
-            "reach guarantees that total variation; use exact draws (sample), a wider "
-            "proposal_sigma or a reduced basis"
+            "reach guarantees that total variation",
+            "use exact draws (sample), a wider proposal_sigma or a reduced basis",
         )
     rate = math.log1p(-min(math.exp(log_rate), 1 - 1e-15))
     return math.ceil(math.log(epsilon) / rate), assessment
@@ -107,7 +106,7 @@ def _log_beta(target: LatticeGaussian, proposal_sigma: np.ndarray | None) -> flo
         return 0.0
     lattice, center = spherical_form(target)
     distance = 0.0  # understating the distance only lengthens the burn-in
-    with contextlib.suppress(TooManyPointsError):
+    with contextlib.suppress(BudgetError):
         distance = distance_in_span(lattice, center)
     return float(log_beta(lattice, target.sigma, proposal_sigma, distance=distance))
 

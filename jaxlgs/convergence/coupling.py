@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import is_traced
+from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Purpose, Stream, key_words
 from jaxlgs.klein.kernel import Sweep, retrace, sweep
 from jaxlgs.samplers.chain import Chain, device_positions, select_lanes
@@ -51,9 +52,9 @@ def coupled_total_variation(
     True
     """
     if not isinstance(algorithm, SymmetricChain):
-        raise ValueError("coupled_total_variation takes an smk chain; for mhk use log_delta")
+        raise Refusal("coupled_total_variation takes an smk chain", "for mhk use log_delta")
     if is_traced(key, algorithm, initial_position):
-        raise ValueError("the length of the result depends on the run; call this outside jit")
+        raise Refusal("the length of the result depends on the run", "call this outside jit")
     num_pairs = checks.count(num_pairs, "num_pairs", minimum=_FEWEST_MOVERS)
     lag = checks.count(lag, "lag")
     max_moves = checks.count(max_moves, "max_moves", minimum=lag + 1)
@@ -67,15 +68,16 @@ def coupled_total_variation(
         np.asarray, _meet(key_words(key), algorithm, start, lag, max_moves, num_pairs)
     )
     if has_moved.sum() < _FEWEST_MOVERS:
-        raise ValueError(
-            f"only {has_moved.sum()} of {num_pairs} chains moved within the lag, so their meetings "
-            "say nothing of convergence; raise lag or proposal_sigma"
+        raise Refusal(
+            f"only {has_moved.sum()} of {num_pairs} chains moved within the lag, so their "
+            "meetings say nothing of convergence",
+            "raise lag or proposal_sigma",
         )
     if (times > max_moves).any():
-        raise ValueError(
+        raise Refusal(
             f"{(times > max_moves).sum()} of {num_pairs} pairs had not met after {max_moves} "
-            "moves, and leaving them out would understate the bound; raise max_moves or tune "
-            "proposal_sigma"
+            "moves, and leaving them out would understate the bound",
+            "raise max_moves or tune proposal_sigma",
         )
     return CouplingBound(*_lag_bound(times, lag), times)
 

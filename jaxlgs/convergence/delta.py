@@ -10,6 +10,7 @@ import numpy as np
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, is_traced, with_value
 from jaxlgs.core.devices import Devices
+from jaxlgs.core.errors import Refusal
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.lattices.lattice import Lattice
 from jaxlgs.theta.mass import mass_in_span, optional_center
@@ -107,7 +108,7 @@ def total_variation_bound(
     """(1 − δ)ᵗ, which bounds MHK's distance from the target after t moves from any start."""
     moves = checks.real_array(num_moves, "num_moves")
     if not is_traced(moves) and (moves < 0).any():
-        raise ValueError("num_moves must be zero or positive")
+        raise Refusal("num_moves must be zero or positive")
     rate = log_one_minus(log_delta(lattice, sigma, center, series))
     moves, rate = jnp.broadcast_arrays(as_real(moves), rate)
     return jnp.where(moves >= 0, jnp.exp(moves * rate), jnp.nan)

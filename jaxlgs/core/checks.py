@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core.arrays import X64_REMEDY, AnyArray, as_real, integer_dtype, is_traced
+from jaxlgs.core.errors import Refusal
 
 
 def real_array(value: Any, name: str) -> AnyArray:
@@ -24,24 +25,24 @@ def real_array(value: Any, name: str) -> AnyArray:
             raise TypeError(f"its type is {array.dtype}")
         array = array.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"{name} must be real numbers in a regular array ({error})") from None
+        raise Refusal(f"{name} must be real numbers in a regular array ({error})") from None
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or infinity; give finite numbers")
+        raise Refusal(f"{name} holds NaN or infinity", "give finite numbers")
     return array
 
 
 def positive_array(value: Any, name: str) -> AnyArray:
     array = real_array(value, name)
     if not is_traced(array) and (array <= 0).any():
-        raise ValueError(f"{name} must be positive, but got {array.min():g}")
+        raise Refusal(f"{name} must be positive, but got {array.min():g}")
     return array
 
 
 def positive_scalar(value: Any, name: str) -> AnyArray:
     array = positive_array(value, name)
     if array.ndim:
-        raise ValueError(
-            f"{name} must be one number, but has shape {array.shape}; use jax.vmap for several"
+        raise Refusal(
+            f"{name} must be one number, but has shape {array.shape}", "use jax.vmap for several"
         )
     return array
 
@@ -54,25 +55,25 @@ def is_positive(value: AnyArray) -> AnyArray:
 def probability(value: Any, name: str) -> AnyArray:
     array = positive_array(value, name)
     if not is_traced(array) and (array >= 1).any():
-        raise ValueError(f"{name} must lie strictly between 0 and 1, but got {array.max():g}")
+        raise Refusal(f"{name} must lie strictly between 0 and 1, but got {array.max():g}")
     return array
 
 
 def count(value: Any, name: str, minimum: int = 1) -> int:
     if is_traced(value):
-        raise ValueError(f"{name} fixes the work's shape and cannot be traced; mark it static")
+        raise Refusal(f"{name} fixes the work's shape and cannot be traced", "mark it static")
     try:
         number = operator.index(value)
     except TypeError:
-        raise ValueError(f"{name} must be an integer, but got {value!r}") from None
+        raise Refusal(f"{name} must be an integer, but got {value!r}") from None
     if number < minimum:
-        raise ValueError(f"{name} must be at least {minimum}, but got {number}")
+        raise Refusal(f"{name} must be at least {minimum}, but got {number}")
     return number
 
 
 def require_last_axis(array: AnyArray, length: int, name: str, meaning: str) -> None:
     if array.ndim == 0 or array.shape[-1] != length:
-        raise ValueError(
+        raise Refusal(
             f"{name} has shape {array.shape}, but needs length {length}: one entry for {meaning}"
         )
 
@@ -89,9 +90,9 @@ def coefficient_array(value: Any, dimension: int, name: str = "coefficients") ->
     else:
         floats = real_array(value, name)
         if (floats != np.round(floats)).any():
-            raise ValueError(f"{name} must be integers: the x of a lattice point Bx, not the point")
+            raise Refusal(f"{name} must be integers: the x of a lattice point Bx, not the point")
         if (np.abs(floats) >= 2.0**63).any():
-            raise ValueError(f"{name} overflow int64; reduce the basis or move the centre")
+            raise Refusal(f"{name} overflow int64", "reduce the basis or move the centre")
         array = np.asarray(value).astype(np.int64)
     require_last_axis(array, dimension, name, "each basis vector")
     return array
@@ -108,7 +109,7 @@ def require_integer_range(largest: float, what: str) -> None:
         remedy = "lower sigma, subtract a nearby lattice point from the centre, or pass reduce=True"
         if dtype == np.int32:
             remedy = f"{X64_REMEDY}, {remedy}"
-        raise ValueError(f"{what} reach {largest:.3g} and would overflow {dtype}; {remedy}")
+        raise Refusal(f"{what} reach {largest:.3g} and would overflow {dtype}", f"{remedy}")
 
 
 def _memory_limit() -> int | None:
@@ -128,9 +129,10 @@ def require_memory(num_values: int, what: str, remedy: str) -> None:
     """Refuses a result of `num_values` numbers that cannot fit, with a working copy, in memory."""
     needed, limit = 2 * num_values * integer_dtype().itemsize, _memory_limit()
     if limit is not None and needed > limit:
-        raise ValueError(
-            f"{what} need about {needed / 1e9:.3g} GB of memory, and there is "
-            f"{limit / 1e9:.3g} GB; {remedy}"
+        raise Refusal(
+            f"{what} need about {needed / 1000000000.0:.3g} GB of memory, and there is "
+            f"{limit / 1000000000.0:.3g} GB",
+            f"{remedy}",
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxlgs.core.arrays import ceil_divide, is_traced
+from jaxlgs.core.errors import Refusal
 
 Devices: TypeAlias = Mesh | Sequence[Any] | None
 
@@ -48,9 +49,9 @@ def resolve_mesh(devices: Devices, *inputs: Any, worthwhile: bool = True) -> Mes
         devices = jax.local_devices()
     flat = np.ravel(devices.devices if isinstance(devices, Mesh) else np.array(devices, object))
     if not flat.size or not all(isinstance(device, jax.Device) for device in flat):
-        raise ValueError("devices must be a jax.sharding.Mesh or a list such as jax.devices()")
+        raise Refusal("devices must be a jax.sharding.Mesh or a list such as jax.devices()")
     if len(set(flat)) < flat.size:
-        raise ValueError("devices names a device twice; list each once")
+        raise Refusal("devices names a device twice", "list each once")
     return Mesh(flat, (_AXIS,))
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core.arrays import is_float32, real_dtype
+from jaxlgs.core.errors import Refusal
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -44,11 +45,11 @@ def key_words(key: Any) -> jax.Array:
     try:
         words = jax.random.key_data(key)
     except TypeError:
-        raise ValueError(
+        raise Refusal(
             f"key must be a JAX random key such as jax.random.key(0), not {type(key).__name__}"
         ) from None
     if words.ndim != 1:
-        raise ValueError(f"expected one key, not {words.shape[:-1]}; use jax.vmap for several")
+        raise Refusal(f"expected one key, not {words.shape[:-1]}", "use jax.vmap for several")
     return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import re
 
+from jaxlgs.core.errors import Refusal
 from jaxlgs.files.numbers import Row, looks_numeric, shorten
 
 MAX_NESTING = 8
@@ -63,18 +64,16 @@ def _parse_groups(lines: list[str], start: int) -> _Group:
                 stack.append(_Group(_CLOSER[token], number))
                 stack[-2].items.append(stack[-1])
                 if len(stack) > MAX_NESTING + 1:
-                    raise ValueError(
-                        f"line {number}: brackets nest past the limit of {MAX_NESTING}"
-                    )
+                    raise Refusal(f"line {number}: brackets nest past the limit of {MAX_NESTING}")
             elif token not in _CLOSER.values():
                 stack[-1].items.append((number, token))
             elif stack.pop().closer != token:
-                raise ValueError(f"line {number}: {token} closes no bracket; check the brackets")
+                raise Refusal(f"line {number}: {token} closes no bracket", "check the brackets")
         if not is_continued and not line.endswith(","):
             stack[-1].items.append((number, "\n"))
     if len(stack) > 1:
-        raise ValueError(
-            f"line {stack[-1].line}: a bracket is never closed; the file may be cut short"
+        raise Refusal(
+            f"line {stack[-1].line}: a bracket is never closed", "the file may be cut short"
         )
     return stack[0]
 
@@ -83,8 +82,8 @@ def _subgroups(group: _Group) -> list[_Group]:
     groups = [item for item in group.items if isinstance(item, _Group)]
     for item in group.items if groups else ():
         if not isinstance(item, _Group) and item[1] not in (",", ";", "\n", "~"):
-            raise ValueError(
-                f"line {item[0]}: {shorten(item[1])} stands outside the rows; remove it"
+            raise Refusal(
+                f"line {item[0]}: {shorten(item[1])} stands outside the rows", "remove it"
             )
     return groups
 
@@ -94,9 +93,10 @@ def _row(line: int, tokens: list[str]) -> Row:
     if "," not in tokens:
         return Row(line, tokens)
     if set(tokens[1::2]) != {","} or "," in tokens[::2]:
-        raise ValueError(
+        raise Refusal(
             f"line {line}: commas separate only some entries, so one is missing or they are "
-            "ambiguous decimal commas; use one separator, and decimal points"
+            "ambiguous decimal commas",
+            "use one separator, and decimal points",
         )
     return Row(line, tokens[::2])
 
@@ -104,14 +104,14 @@ def _row(line: int, tokens: list[str]) -> Row:
 def _flat_rows(group: _Group, is_alone: bool) -> list[Row]:
     """Line ends divide rows only in a lone group without semicolons, as in MATLAB."""
     if _subgroups(group):
-        raise ValueError(
-            f"line {group.line}: brackets nest too deeply for one matrix; keep one to a file"
+        raise Refusal(
+            f"line {group.line}: brackets nest too deeply for one matrix", "keep one to a file"
         )
     items = [item for item in group.items if not isinstance(item, _Group)]
     has_semicolons = any(token == ";" for _, token in items)
     if has_semicolons and not is_alone:
-        raise ValueError(
-            f"line {group.line}: a semicolon inside a row is ambiguous; keep one matrix to a file"
+        raise Refusal(
+            f"line {group.line}: a semicolon inside a row is ambiguous", "keep one matrix to a file"
         )
     divider = ";" if has_semicolons else "\n" if is_alone else None
     rows: list[Row] = []

@@ -5,6 +5,8 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
 
+from jaxlgs.core.errors import Refusal
+
 MAX_DIGITS = 100_000
 MAX_EXPONENT = 10_000
 
@@ -41,7 +43,7 @@ def parse_number(cell: str, decimal: str = ".") -> Number:
     if len(cell) < 19 and cell.isascii() and cell.removeprefix("-").isdigit():
         return int(cell)
     if len(cell) > MAX_DIGITS:
-        raise ValueError(f"an entry is longer than the limit of {MAX_DIGITS} characters")
+        raise Refusal(f"an entry is longer than the limit of {MAX_DIGITS} characters")
     text = cell
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(f"[^0-9+{decimal}-]", "", text)
@@ -50,7 +52,7 @@ def parse_number(cell: str, decimal: str = ".") -> Number:
     if match := _FRACTION.fullmatch(text):
         top, bottom = (int(Decimal(part)) for part in match.groups())  # int() limits its digits
         if not bottom:
-            raise ValueError(f"{shorten(cell)} divides by zero")
+            raise Refusal(f"{shorten(cell)} divides by zero")
         return Fraction(top, bottom)
     if not (match := _PLAIN.fullmatch(text)):
         problem = (
@@ -58,9 +60,9 @@ def parse_number(cell: str, decimal: str = ".") -> Number:
             if re.search("^[+-]?(nan|inf)", cell, re.I)
             else "is not a number"
         )
-        raise ValueError(f"{shorten(cell)} {problem}" if cell else "a cell is empty")
+        raise Refusal(f"{shorten(cell)} {problem}" if cell else "a cell is empty")
     if match["power"] and (len(match["power"]) > 8 or abs(int(match["power"])) > MAX_EXPONENT):
-        raise ValueError(f"{shorten(cell)} has an exponent past the limit of {MAX_EXPONENT}")
+        raise Refusal(f"{shorten(cell)} has an exponent past the limit of {MAX_EXPONENT}")
     fraction_digits = match["part"] or match["only"] or ""
     digits = len(((match["whole"] or "") + fraction_digits).lstrip("0"))
     is_integer_text = not match["power"] and not fraction_digits.strip("0")
@@ -76,12 +78,13 @@ def parse_rows(rows: list[Row], decimal: str = ".") -> list[list[Number]]:
         try:
             values.append([parse_number(cell, decimal) for cell in row.cells])
         except ValueError as error:
-            raise ValueError(
-                f"line {row.line}: {error}; correct it, or mark a comment with #"
+            raise Refusal(
+                f"line {row.line}: {error}", "correct it, or mark a comment with #"
             ) from None
         if len(row.cells) != len(rows[0].cells):
-            raise ValueError(
+            raise Refusal(
                 f"line {row.line}: the rows are ragged: this one has {len(row.cells)} entries and "
-                f"line {rows[0].line} has {len(rows[0].cells)}; give every row the same length"
+                f"line {rows[0].line} has {len(rows[0].cells)}",
+                "give every row the same length",
             )
     return values

@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from jaxlgs.core.errors import Refusal
 from jaxlgs.files import brackets, tables, text
 from jaxlgs.files.numbers import parse_number, parse_rows
 from jaxlgs.lattices.exact import exact_array
@@ -33,17 +34,17 @@ class Matrix(NamedTuple):
 
 def _require_size(size: int) -> None:
     if size > MAX_BYTES:
-        raise ValueError(
-            f"the data exceed the limit of {MAX_BYTES >> 20} MiB; is this the right file?"
+        raise Refusal(
+            f"the data exceed the limit of {MAX_BYTES >> 20} MiB", "is this the right file?"
         )
 
 
 def _pick(arrays: Mapping[str, Any], names: tuple[str, ...]) -> str:
     found = [name for name in names if name in arrays] or list(arrays)
     if len(found) != 1:
-        raise ValueError(
-            f"it is ambiguous which of {sorted(found)[:8]} to read; keep one array, or name "
-            f"exactly one of them {' or '.join(map(repr, names))}"
+        raise Refusal(
+            f"it is ambiguous which of {sorted(found)[:8]} to read",
+            f"keep one array, or name exactly one of them {' or '.join(map(repr, names))}",
         )
     return found[0]
 
@@ -56,8 +57,8 @@ def _npy_array(data: bytes) -> np.ndarray:
         formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
     )(stream)
     if dtype.hasobject:
-        raise ValueError(
-            "it holds pickled objects, which are never loaded; save large integers as text"
+        raise Refusal(
+            "it holds pickled objects, which are never loaded", "save large integers as text"
         )
     _require_size(math.prod(shape) * dtype.itemsize)
     return np.load(io.BytesIO(data), allow_pickle=False)
@@ -70,18 +71,18 @@ def _npz_array(data: bytes, names: tuple[str, ...]) -> tuple[np.ndarray, str]:
                 m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")
             }
             if not members:
-                raise ValueError("this archive holds no NumPy array; export a spreadsheet as CSV")
+                raise Refusal("this archive holds no NumPy array", "export a spreadsheet as CSV")
             name = _pick(members, names)
             _require_size(members[name].file_size)
             return _npy_array(archive.read(members[name])), name
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
-        raise ValueError(f"the archive is damaged ({error}); save it again") from None
+        raise Refusal(f"the archive is damaged ({error})", "save it again") from None
 
 
 def _json_array(source: str, names: tuple[str, ...]) -> tuple[Any, str]:
     def refuse_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(dict(pairs)) < len(pairs):
-            raise ValueError("a JSON key appears twice, which is ambiguous; keep one")
+            raise Refusal("a JSON key appears twice, which is ambiguous", "keep one")
         return dict(pairs)
 
     def numbers(value: Any, depth: int = 0) -> Any:
@@ -97,9 +98,9 @@ def _json_array(source: str, names: tuple[str, ...]) -> tuple[Any, str]:
         name = _pick(arrays, names)
         return numbers(arrays[name]), name
     except RecursionError:
-        raise ValueError(f"brackets nest past the limit of {brackets.MAX_NESTING}") from None
+        raise Refusal(f"brackets nest past the limit of {brackets.MAX_NESTING}") from None
     except json.JSONDecodeError as error:
-        raise ValueError(f"line {error.lineno}: invalid JSON ({error.msg}); correct it") from None
+        raise Refusal(f"line {error.lineno}: invalid JSON ({error.msg})", "correct it") from None
 
 
 def parse_text(source: str, names: tuple[str, ...] = (), decimal: str | None = None) -> Matrix:
@@ -114,13 +115,13 @@ def parse_text(source: str, names: tuple[str, ...] = (), decimal: str | None = N
         values = tables.table_values(lines, decimal)
     entries = exact_array(values, "the matrix")
     if not entries.size:
-        raise ValueError("no numbers were found; the file is empty or not a matrix")
+        raise Refusal("no numbers were found", "the file is empty or not a matrix")
     return Matrix(entries, name)
 
 
 def _read(path: str | os.PathLike[str], names: tuple[str, ...], decimal: str | None) -> Matrix:
     if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+        raise Refusal(f"decimal must be '.' or ',', not {decimal!r}")
     try:
         with open(path, "rb") as file:
             _require_size(os.fstat(file.fileno()).st_size)
@@ -133,7 +134,7 @@ def _read(path: str | os.PathLike[str], names: tuple[str, ...], decimal: str | N
             return Matrix(exact_array(array, "the array"), name)
         return parse_text(text.decode(data), names, decimal)
     except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from None
+        raise Refusal(f"{os.fspath(path)}: {error}") from None
 
 
 def read_basis(
@@ -141,11 +142,11 @@ def read_basis(
 ) -> tuple[np.ndarray, bool]:
     """The basis as columns, or the Gram matrix, and whether it is the latter."""
     if layout not in (None, *LAYOUTS):
-        raise ValueError(f"layout must be one of {LAYOUTS}, not {layout!r}")
+        raise Refusal(f"layout must be one of {LAYOUTS}, not {layout!r}")
     entries, name = _read(path, (*LAYOUTS, "basis"), decimal)
     if name in LAYOUTS and layout not in (None, name):
-        raise ValueError(
-            f"{os.fspath(path)} calls its matrix {name!r}, not {layout!r}; omit the layout"
+        raise Refusal(
+            f"{os.fspath(path)} calls its matrix {name!r}, not {layout!r}", "omit the layout"
         )
     chosen = name if name in LAYOUTS else layout or "rows"
     entries = entries[None] if entries.ndim == 1 else entries

@@ -3,6 +3,7 @@
 import csv
 import re
 
+from jaxlgs.core.errors import Refusal
 from jaxlgs.files.numbers import Number, Row, looks_numeric, parse_rows, shorten
 
 _INDEX_HEADINGS = {
@@ -33,9 +34,10 @@ def _delimiter(lines: list[str], decimal: str | None) -> str | None:
         ):
             return mark
     if "," in last.rstrip(",;") and decimal != ",":
-        raise ValueError(
-            f"line {lines.index(filled[-1]) + 1}: both commas and spaces separate numbers, "
-            f"which is ambiguous; use one separator, or {_DECIMAL_REMEDY}"
+        raise Refusal(
+            f"line {lines.index(filled[-1]) + 1}: both commas and spaces separate numbers, which "
+            "is ambiguous",
+            f"use one separator, or {_DECIMAL_REMEDY}",
         )
     return None
 
@@ -51,7 +53,7 @@ def _split(lines: list[str], delimiter: str | None) -> list[Row]:
                     csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=False)
                 )
             except csv.Error as error:
-                raise ValueError(f"line {number}: {error}; remove the quotes") from None
+                raise Refusal(f"line {number}: {error}", "remove the quotes") from None
         else:
             cells = line.split(delimiter)
         cells = [cell.strip() for cell in cells]
@@ -79,9 +81,9 @@ def _is_heading(row: Row, last: Row) -> bool:
 def _require_filled_columns(heading: Row, top: Row, lines: list[str], delimiter: str) -> None:
     """A delimiter that ends each row is harmless, unless the heading names a column after it."""
     if len(top.cells) < len(heading.cells) == lines[top.line - 1].count(delimiter) + 1:
-        raise ValueError(
-            f"line {top.line}: the column {shorten(heading.cells[-1])} is empty; fill it, or "
-            "delete its heading"
+        raise Refusal(
+            f"line {top.line}: the column {shorten(heading.cells[-1])} is empty",
+            "fill it, or delete its heading",
         )
 
 
@@ -98,9 +100,9 @@ def _data_rows(lines: list[str], delimiter: str | None) -> list[Row]:
             if has_index:
                 heading, rows = top, rows[1:]
             elif len(top) > 3 or len(rows) > len(top):
-                raise ValueError(
-                    f"line {rows[0].line}: 0, 1, 2, … is ambiguous, as column numbers or a vector; "
-                    "delete the line, or put a heading above it"
+                raise Refusal(
+                    f"line {rows[0].line}: 0, 1, 2, … is ambiguous, as column numbers or a vector",
+                    "delete the line, or put a heading above it",
                 )
     while rows and all(not row.cells[0] for row in rows):
         rows, heading = [Row(row.line, row.cells[1:]) for row in rows], heading and heading[1:]
@@ -130,9 +132,10 @@ def _with_detected_decimal(rows: list[Row], delimiter: str | None) -> list[list[
         except ValueError as error:
             errors.append(error)
     if len(readings) == 2:
-        raise ValueError(
+        raise Refusal(
             f"line {doubtful[0].line}: {shorten(doubtful[1])} is ambiguous, as a decimal or as "
-            f"grouped thousands; {_DECIMAL_REMEDY}"
+            "grouped thousands",
+            f"{_DECIMAL_REMEDY}",
         )
     if not readings:
         raise errors[0]

@@ -3,6 +3,8 @@
 import codecs
 import re
 
+from jaxlgs.core.errors import Refusal
+
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,11 +32,11 @@ def decode(data: bytes) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         if encoding != "utf-8":
-            raise ValueError("the text is cut short or not valid; save it again as UTF-8") from None
+            raise Refusal("the text is cut short or not valid", "save it again as UTF-8") from None
         # Digits are the same in every legacy code page, and any other byte among them is refused.
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
-        raise ValueError("this is a binary file of an unknown kind; export it as CSV, text or .npy")
+        raise Refusal("this is a binary file of an unknown kind", "export it as CSV, text or .npy")
     return text
 
 
@@ -51,7 +53,7 @@ def clean_lines(text: str) -> list[str]:
             line, in_block = _without_block_comments(line, in_block)
         cleaned.append(_COMMENT.sub("", line).rstrip(" "))
     if in_block:
-        raise ValueError("a comment opened with /* is never closed; add */")
+        raise Refusal("a comment opened with /* is never closed", "add */")
     return cleaned
 
 

@@ -19,6 +19,7 @@ from jaxlgs.core.arrays import (
     is_traced,
     namespace,
 )
+from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Purpose, Stream, key_words
 from jaxlgs.integers.inversion import draw_level, largest_exact_integer, reach_in_widths, tabulate
 
@@ -44,7 +45,7 @@ def sample_integers(
     shape = _result_shape(sigma, center, shape)
     if not is_traced(sigma) and _reach(sigma).max(initial=0) > largest_exact_integer():
         remedy = X64_REMEDY if is_float32() else "sample a continuous normal and round it"
-        raise ValueError(f"sigma = {sigma.max():g} is too wide for the device's floats; {remedy}")
+        raise Refusal(f"sigma = {sigma.max():g} is too wide for the device's floats", f"{remedy}")
 
     xp = namespace(center)
     nearest = xp.round(center)
@@ -79,9 +80,9 @@ def _result_shape(sigma: AnyArray, center: AnyArray, shape: Any) -> tuple[int, .
         joint = None
     if joint is None or (shape is not None and joint != shape):
         goal = "against each other" if shape is None else f"to shape {shape}"
-        raise ValueError(f"sigma {sigma.shape} and center {center.shape} do not broadcast {goal}")
+        raise Refusal(f"sigma {sigma.shape} and center {center.shape} do not broadcast {goal}")
     if math.prod(joint) >= 2**32:
-        raise ValueError("one call gives fewer than 2**32 draws; split the key and call again")
+        raise Refusal("one call gives fewer than 2**32 draws", "split the key and call again")
     return joint
 
 

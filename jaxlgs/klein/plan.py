@@ -19,6 +19,7 @@ from jaxlgs.core.arrays import (
     to_device,
     without_derivatives,
 )
+from jaxlgs.core.errors import Refusal
 from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, sigma_of
 from jaxlgs.integers.inversion import NARROWEST, largest_exact_integer, reach_in_widths, tabulate
 from jaxlgs.klein.blocking import Blocking
@@ -116,9 +117,9 @@ def _coupling(levels: GramSchmidt) -> tuple[Coupling, AnyArray]:
         limit = _TRACED_SKEW if is_float32() else _FLOAT64_SKEW
         return Coupling(jnp.triu(levels.coupling, 1)), amount < limit
     if amount > _FLOAT64_SKEW:
-        raise ValueError(
-            "the basis is too skewed for Klein's centres to be computed in floats; "
-            "pass reduce=True when building the lattice"
+        raise Refusal(
+            "the basis is too skewed for Klein's centres to be computed in floats",
+            "pass reduce=True when building the lattice",
         )
     upper = np.triu(levels.coupling, 1)
     if amount < PLAIN_SKEW or not is_float32():
@@ -141,9 +142,10 @@ def plan_levels(
         load = _float_load(levels, steps)
     if not is_traced(load) and not load < 1:
         remedy = f"{X64_REMEDY}, or " if is_float32() else ""
-        raise ValueError(
+        raise Refusal(
             f"draws would span coefficients of size {steps.max():.3g}, which overflow the exact "
-            f"range of the device's floats; {remedy}lower sigma or pass reduce=True"
+            "range of the device's floats",
+            f"{remedy}lower sigma or pass reduce=True",
         )
     anchor = device_anchor(anchor, 0.0 if is_traced(steps) else steps.max())
     is_valid = is_precise & (load < 1) & fits_integers(anchor, steps)

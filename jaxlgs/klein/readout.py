@@ -22,6 +22,7 @@ from jaxlgs.core.arrays import (
     to_device,
     without_derivatives,
 )
+from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import pytree
 from jaxlgs.klein.plan import fits_integers, reach
 from jaxlgs.lattices.exact import integer_product, quotients
@@ -66,7 +67,7 @@ class Readout(NamedTuple):
         origin, basis = -frame.residual(Center(-shift), anchor), frame.lattice.basis
         for part in (origin, basis):
             if not is_traced(part) and not fits_floats(part):
-                raise ValueError(f"the points would overflow {real_dtype()}; {X64_REMEDY}")
+                raise Refusal(f"the points would overflow {real_dtype()}", f"{X64_REMEDY}")
         inverse_coupling, is_valid = frame.levels.inverse_coupling, True
         if transform is not None:
             floats = quotients(transform)
@@ -102,5 +103,5 @@ def checked_num_samples(num_samples: int, readout: Readout) -> int:
     values = num_samples * sum(readout.basis.shape)
     checks.require_memory(values, f"{num_samples} draws", "draw them in several calls")
     if num_samples >= 2**31:
-        raise ValueError("one call gives fewer than 2**31 draws; split the key and call again")
+        raise Refusal("one call gives fewer than 2**31 draws", "split the key and call again")
     return num_samples

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core.arrays import AnyArray, nan_unless
+from jaxlgs.core.errors import REDUCE, Refusal
 from jaxlgs.lattices.exact import (
     ExactMatrix,
     exact_array,
@@ -34,41 +35,38 @@ _DEPENDENT = (
     "the basis vectors are linearly dependent{}; remove the redundant ones "
     "(if this is a Gram matrix, read it as one)"
 )
-_CANNOT_HOLD = (
-    "floats cannot hold this basis: {}; pass reduce=True to reduce it in exact arithmetic first"
-)
 
 
-class NeedsReductionError(ValueError):
-    pass
+def _cannot_hold(reason: str) -> Refusal:
+    return Refusal(f"floats cannot hold this basis: {reason}", REDUCE)
 
 
 def require_basis_shape(columns: AnyArray) -> None:
     if columns.ndim != 2 or not columns.size:
-        raise ValueError(f"a basis must be a non-empty matrix, but has shape {columns.shape}")
+        raise Refusal(f"a basis must be a non-empty matrix, but has shape {columns.shape}")
     coordinates, vectors = columns.shape
     if vectors > coordinates:
-        raise ValueError(
-            f"more vectors ({vectors}) than coordinates ({coordinates}) are linearly dependent; "
-            "check whether the vectors are the rows or the columns"
+        raise Refusal(
+            f"more vectors ({vectors}) than coordinates ({coordinates}) are linearly dependent",
+            "check whether the vectors are the rows or the columns",
         )
 
 
 def require_independent(basis: ExactMatrix) -> None:
     if basis.rank() < basis.numerators.shape[1]:
-        raise ValueError(_DEPENDENT.format(""))
+        raise Refusal(_DEPENDENT.format(""))
 
 
 def admit(floats: np.ndarray, exact: ExactMatrix | None) -> GramSchmidt:
     """The Gram–Schmidt data of a basis whose true value is `exact`, or else `floats`."""
     smallest, largest = _LENGTH_RANGE
     if not np.abs(floats).max() < largest:
-        raise NeedsReductionError(_CANNOT_HOLD.format(f"its entries exceed {largest:g}"))
+        raise _cannot_hold(f"its entries exceed {largest:g}")
     result = float_gram_schmidt(floats)
     if result is None or result.condition() > FLOATS_SUFFICE or _is_lopsided(result):
         result = _admit_skewed(floats, exact, result)
     if not result.norms.min() > smallest:
-        raise NeedsReductionError(_CANNOT_HOLD.format(f"a Gram–Schmidt norm is below {smallest:g}"))
+        raise _cannot_hold(f"a Gram–Schmidt norm is below {smallest:g}")
     return result
 
 
@@ -82,7 +80,7 @@ def _admit_skewed(
 ) -> GramSchmidt:
     condition = np.inf if estimate is None else estimate.condition()
     if exact is None and looks_rounded(floats) and condition > _WITHIN_ROUNDING_OF_DEPENDENT:
-        raise ValueError(
+        raise Refusal(
             _DEPENDENT.format(" to within rounding")
             + ", or give exact integers or fractions and pass reduce=True"
         )
@@ -94,9 +92,7 @@ def _admit_skewed(
     exact = exact or ExactMatrix.of(floats)
     require_independent(exact)
     if is_lost or not is_small:
-        raise NeedsReductionError(
-            _CANNOT_HOLD.format("it is so skewed that rounding moves the lattice")
-        )
+        raise _cannot_hold("it is so skewed that rounding moves the lattice")
     return exact_gram_schmidt(exact)
 
 
@@ -113,13 +109,13 @@ def reduced_columns(entries: np.ndarray) -> tuple[ExactMatrix, np.ndarray]:
 
 def require_square(matrix: AnyArray, name: str) -> None:
     if matrix.ndim != 2 or not matrix.size or matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}")
+        raise Refusal(f"{name} must be a square matrix, but has shape {matrix.shape}")
 
 
 def require_symmetric(matrix: np.ndarray, name: str) -> None:
     tolerance = 1e-6 * np.abs(matrix).max() if looks_rounded(matrix) else 0
     if (np.abs(matrix - matrix.T) > tolerance).any():
-        raise ValueError(f"{name} is not symmetric; check that it is not a basis or a square root")
+        raise Refusal(f"{name} is not symmetric", "check that it is not a basis or a square root")
 
 
 def traced_cholesky(matrix: jax.Array) -> jax.Array:
@@ -141,9 +137,7 @@ def basis_of_gram(matrix: object, reduce: bool) -> tuple[np.ndarray, np.ndarray 
         numerators = integer_product(transform.T, gram.times(transform).numerators)
         basis = _cholesky(ExactMatrix(numerators, gram.denominator).to_numbers())
     if float_condition(basis) > _ROUNDING_MOVES_THE_LATTICE:
-        raise NeedsReductionError(
-            _CANNOT_HOLD.format("a square root of its Gram matrix is too skewed")
-        )
+        raise _cannot_hold("a square root of its Gram matrix is too skewed")
     return basis, transform
 
 
@@ -162,8 +156,9 @@ def _cholesky(gram: np.ndarray) -> np.ndarray:
     is_singular = is_rounded and condition**2 >= _WITHIN_ROUNDING_OF_DEPENDENT
     exact = None if is_singular else exact_cholesky(ExactMatrix.of(gram))
     if exact is None:
-        raise ValueError(
+        raise Refusal(
             "the Gram matrix is not positive definite, so its vectors are linearly dependent or "
-            "do not exist; remove the redundant rows and columns, or check the entries"
+            "do not exist",
+            "remove the redundant rows and columns, or check the entries",
         )
     return exact

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxlgs.lattices.enumeration import TooManyPointsError, near_squared_distance, points_in_ball
+from jaxlgs.core.errors import BudgetError
+from jaxlgs.lattices.enumeration import near_squared_distance, points_in_ball
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice
 from jaxlgs.lattices.reduction import reduce_if_quick
@@ -20,8 +21,8 @@ def distance_in_span(lattice: Lattice, center: Center) -> float:
     radius = near_squared_distance(triangle, point) * (1 + 1e-9)
     try:
         nearby = points_in_ball(triangle, point, radius, _MAX_ENTRIES / len(norms))
-    except TooManyPointsError:
-        raise TooManyPointsError(
+    except BudgetError:
+        raise BudgetError(
             "the distance from the centre to this lattice is too costly to find; pass distance="
         ) from None
     return float(np.sqrt(((nearby @ triangle.T - point) ** 2).sum(axis=1).min(initial=radius)))

@@ -2,11 +2,9 @@
 
 import numpy as np
 
+from jaxlgs.core.errors import BudgetError
+
 _BEAM_WIDTH = 2048
-
-
-class TooManyPointsError(ValueError):
-    pass
 
 
 def children_within(
@@ -16,7 +14,7 @@ def children_within(
     lowest = np.ceil(centers - half_widths)
     counts = np.maximum(np.floor(centers + half_widths) - lowest + 1, 0)
     if counts.sum() > limit:
-        raise TooManyPointsError(f"more than {limit:.3g} points")
+        raise BudgetError(f"more than {limit:.3g} points")
     counts = counts.astype(np.int64)
     parents = np.repeat(np.arange(len(centers)), counts)
     return parents, (lowest - np.cumsum(counts) + counts)[parents] + np.arange(len(parents))
@@ -35,7 +33,7 @@ def points_in_ball(
         half_widths = np.sqrt(np.maximum(squared_radius - used, 0)) / abs(spacing)
         parents, values = children_within(centers, half_widths, limit)
         if np.abs(values).max(initial=0) >= 2**24:
-            raise TooManyPointsError("coefficients beyond 2**24")
+            raise BudgetError("coefficients beyond 2**24")
         points = points[parents]
         points[:, level] = values
         used = used[parents] + ((values - centers[parents]) * spacing) ** 2

@@ -11,6 +11,8 @@ from typing import Any
 import flint
 import numpy as np
 
+from jaxlgs.core.errors import Refusal
+
 _MAX_BITS = 2**32
 
 
@@ -47,7 +49,7 @@ def _exact_number(value: Any) -> int | Fraction:
     if isinstance(value, Fraction | Decimal | float):
         return Fraction(value)
     if isinstance(value, list | tuple) or np.ndim(value):
-        raise ValueError("ragged")
+        raise Refusal("ragged")
     if isinstance(value, str | bytes | complex):
         raise TypeError(f"found {type(value).__name__} where a real number belongs")
     if hasattr(value, "as_integer_ratio"):  # NumPy's and Sage's numbers
@@ -68,13 +70,13 @@ def exact_array(value: Any, name: str) -> np.ndarray:
             return array.astype(np.float64)
         exact = np.array([_exact_number(entry) for entry in array.ravel()], dtype=object)
     except TypeError as error:
-        raise ValueError(
-            f"{name} must be real numbers ({error}); "
-            "for complex numbers use Lattice.from_complex and embed_complex"
+        raise Refusal(
+            f"{name} must be real numbers ({error})",
+            "for complex numbers use Lattice.from_complex and embed_complex",
         ) from None
     except (ValueError, OverflowError):
-        raise ValueError(
-            f"{name} holds NaN or infinity, or is ragged; give equal rows of finite numbers"
+        raise Refusal(
+            f"{name} holds NaN or infinity, or is ragged", "give equal rows of finite numbers"
         ) from None
     floats = np.array([_to_float(entry) for entry in exact], dtype=np.float64)
     is_lossless = all(map(operator.eq, exact, floats.tolist()))
@@ -116,8 +118,8 @@ class ExactMatrix:
         for bottom in {bottom for _, bottom in ratios}:
             denominator = math.lcm(denominator, bottom)
             if denominator.bit_length() * len(ratios) > _MAX_BITS:
-                raise ValueError(
-                    "the entries' common denominator needs too much memory; round them to floats"
+                raise Refusal(
+                    "the entries' common denominator needs too much memory", "round them to floats"
                 )
         numerators = np.array([top * (denominator // bottom) for top, bottom in ratios], object)
         return cls(numerators.reshape(entries.shape), denominator)

@@ -23,6 +23,7 @@ from jaxlgs.core.arrays import (
     to_device,
 )
 from jaxlgs.core.compensated import float32_remainder, usable_remainder
+from jaxlgs.core.errors import Refusal
 from jaxlgs.lattices.admission import EXACT_DIMENSION
 from jaxlgs.lattices.exact import ExactMatrix, exact_array, narrowest_integers, quotients
 from jaxlgs.lattices.gram_schmidt import GramSchmidt, exact_projector
@@ -67,9 +68,9 @@ class Center(NamedTuple):
     def single(cls, lattice: Lattice, center: Any, name: str = "the centre") -> "Center":
         result = cls.checked(lattice, center, name)
         if result.value.ndim > 1:
-            raise ValueError(
-                f"{name} must be one vector, but has shape {result.value.shape}; "
-                "use jax.vmap or sample_at_centers for several"
+            raise Refusal(
+                f"{name} must be one vector, but has shape {result.value.shape}",
+                "use jax.vmap or sample_at_centers for several",
             )
         return result
 
@@ -78,7 +79,7 @@ class Center(NamedTuple):
         """Rows of centres. One vector counts as one row."""
         value = cls.checked(lattice, centers, "centers").value
         if value.ndim > 2 or not value.size:
-            raise ValueError(f"centers must have one or more rows, but has shape {value.shape}")
+            raise Refusal(f"centers must have one or more rows, but has shape {value.shape}")
         return cls(value.reshape(-1, lattice.ambient_dimension))
 
     def floats(self) -> AnyArray:
@@ -158,9 +159,10 @@ class Frame(NamedTuple):
             return host.plans["projector"](center.less_points(self.lattice, coefficients))
         outside = np.minimum(np.abs(self.outside_span(residual)), np.abs(residual))
         if self._blurs(outside):
-            raise ValueError(
-                f"the centre lies about {outside.max():.1g} outside the span of the basis, too far "
-                "for floats to project it; subtract that part, which leaves the law unchanged"
+            raise Refusal(
+                f"the centre lies about {outside.max():.1g} outside the span of the basis, too "
+                "far for floats to project it",
+                "subtract that part, which leaves the law unchanged",
             )
         return self.along_levels(residual)
 
@@ -179,7 +181,7 @@ class Frame(NamedTuple):
             return self._place_traced(center, bias)
         residual = center.floats()
         if not np.isfinite(residual).all():
-            raise ValueError("the centre exceeds 1e308; subtract a nearby lattice point from it")
+            raise Refusal("the centre exceeds 1e308", "subtract a nearby lattice point from it")
         anchor = np.zeros((*residual.shape[:-1], self.lattice.dimension), np.int64)
         offset = self.along_levels(residual)
         for _ in range(_MAX_REFINEMENTS):

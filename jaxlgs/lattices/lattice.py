@@ -24,6 +24,7 @@ from jaxlgs.core.compensated import (
     subtract_product,
     usable_remainder,
 )
+from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.lattices import admission
 from jaxlgs.lattices.exact import ExactMatrix, exact_array, to_flint
@@ -163,9 +164,10 @@ class Lattice:
             or change.denominator != 1
             or abs(to_flint(change.numerators).det()) != 1
         ):
-            raise ValueError(
+            raise Refusal(
                 f"the transform must be a {self.dimension} × {self.dimension} integer matrix of "
-                "determinant ±1; any other gives another lattice, so use Lattice.from_columns"
+                "determinant ±1",
+                "any other gives another lattice, so use Lattice.from_columns",
             )
         return transformed(self, change.numerators)
 
@@ -175,7 +177,7 @@ class Lattice:
         x = integers.numerators
         checks.require_last_axis(x, self.dimension, "coefficients", "each basis vector")
         if integers.denominator != 1:
-            raise ValueError("coefficients must be integers: the x of a lattice point Bx")
+            raise Refusal("coefficients must be integers: the x of a lattice point Bx")
         points = host_data(self).exact.times(x.reshape(-1, self.dimension).T).to_numbers()
         return points.T.reshape(*x.shape[:-1], self.ambient_dimension)
 
@@ -191,23 +193,23 @@ def concrete_lattice(basis: np.ndarray | ExactMatrix, family: Family | None = No
 
 def _traced_lattice(basis: jax.Array, reduce: bool = False) -> Lattice:
     if reduce:
-        raise ValueError("reduction runs on the host and needs a concrete basis; do it before jit")
+        raise Refusal("reduction runs on the host and needs a concrete basis", "do it before jit")
     admission.require_basis_shape(basis)
     return Lattice(basis, jnp.zeros_like(basis))
 
 
 def require_lattice(lattice: Any) -> None:
     if not isinstance(lattice, Lattice):
-        raise ValueError(
-            f"expected a Lattice, not {type(lattice).__name__}; build one with named_lattice, "
-            "Lattice.from_rows or Lattice.from_columns"
+        raise Refusal(
+            f"expected a Lattice, not {type(lattice).__name__}",
+            "build one with named_lattice, Lattice.from_rows or Lattice.from_columns",
         )
 
 
 def host_data(lattice: Lattice) -> HostData:
     if lattice._host is None:
         if is_traced(lattice):
-            raise ValueError("this runs on the host and needs a concrete basis; do it before jit")
+            raise Refusal("this runs on the host and needs a concrete basis", "do it before jit")
         admission.require_basis_shape(lattice.basis)
         basis = checks.real_array(host_value(lattice.basis, lattice._remainder), "the basis")
         lattice._host = HostData(basis, admission.admit(basis, None))
@@ -272,6 +274,6 @@ def unembed_complex(vectors: Any) -> AnyArray:
     xp = namespace(vectors)
     vectors = xp.asarray(vectors)
     if vectors.ndim == 0 or vectors.shape[-1] % 2:
-        raise ValueError(f"an embedded vector has even length, but the shape is {vectors.shape}")
+        raise Refusal(f"an embedded vector has even length, but the shape is {vectors.shape}")
     real, imaginary = xp.split(vectors.astype(complex), 2, axis=-1)
     return real + 1j * imaginary

@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 
+from jaxlgs.core.errors import Refusal
 from jaxlgs.lattices.codes import golay_generators, reed_muller_generators
 from jaxlgs.lattices.exact import ExactMatrix, from_flint, to_flint
 from jaxlgs.lattices.lattice import Family, Lattice, concrete_lattice
@@ -37,9 +38,9 @@ def named_lattice(name: str) -> Lattice:
     """
     family = parse_name(name) if isinstance(name, str) else None
     if family is None:
-        raise ValueError(f"unknown lattice name {name!r}; the names are {KNOWN_NAMES}")
+        raise Refusal(f"unknown lattice name {name!r}", f"the names are {KNOWN_NAMES}")
     if family.dimension > LARGEST_NAMED_DIMENSION:
-        raise ValueError(
+        raise Refusal(
             f"{name} needs too much memory and time as a dense basis: named lattices go up to "
             f"dimension {LARGEST_NAMED_DIMENSION}"
         )

@@ -7,6 +7,7 @@ import flint
 import numpy as np
 
 from jaxlgs.core import checks
+from jaxlgs.core.errors import Refusal
 from jaxlgs.lattices.exact import ExactMatrix, exact_array, from_flint, integer_product, to_flint
 from jaxlgs.lattices.lattice import Lattice
 
@@ -14,7 +15,7 @@ from jaxlgs.lattices.lattice import Lattice
 def residues(values: Any, modulus: int, name: str, ndim: int) -> np.ndarray:
     exact = ExactMatrix.of(exact_array(values, name))
     if exact.denominator != 1 or exact.numerators.ndim != ndim or not exact.numerators.size:
-        raise ValueError(f"{name} must be a non-empty integer array with {ndim} axes")
+        raise Refusal(f"{name} must be a non-empty integer array with {ndim} axes")
     return exact.numerators % modulus
 
 
@@ -52,7 +53,7 @@ def qary_lattice(
     modulus = checks.count(modulus, "modulus", minimum=2)
     matrix = residues(matrix, modulus, "matrix", 2)
     if kind not in ("kernel", "image"):
-        raise ValueError(f"kind must be 'kernel' or 'image', not {kind!r}")
+        raise Refusal(f"kind must be 'kernel' or 'image', not {kind!r}")
     k = len(matrix)
     rows = _hermite(matrix, modulus) if kind == "image" else _graph_basis(matrix, modulus)[k:, k:]
     return Lattice.from_rows(rows[::-1], reduce)
@@ -67,7 +68,7 @@ def solve_modular(
     for level in range(k):
         rest = (rest - rest[level] // basis[level, level] * basis[level]) % modulus
     if rest[:k].any():
-        raise ValueError("Ax ≡ u has no solution: the syndrome is not in the image of the matrix")
+        raise Refusal("Ax ≡ u has no solution: the syndrome is not in the image of the matrix")
     return rest[k:], sum(math.log(entry) for entry in basis.diagonal()[k:])
 
 

@@ -10,6 +10,7 @@ import optax
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import SQRT_2PI, as_real, is_traced
+from jaxlgs.core.errors import Refusal
 from jaxlgs.lattices.lattice import Lattice
 from jaxlgs.theta.flatness import log_flatness_factor
 from jaxlgs.theta.mass import theta_series
@@ -43,7 +44,7 @@ def design_lattice(
     [2.0, 2.0]
     """
     if is_traced(key, sigma):
-        raise ValueError("design_lattice plans on the host as it goes; call it outside jit")
+        raise Refusal("design_lattice plans on the host as it goes", "call it outside jit")
     dimension = checks.count(dimension, "dimension")
     sigma = float(checks.positive_scalar(sigma, "sigma"))
     num_starts = checks.count(num_starts, "num_starts")

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 from jaxlgs.core.arrays import as_real, is_traced, matmul
+from jaxlgs.core.errors import Refusal
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.lattices.distance import distance_in_span
 from jaxlgs.lattices.frame import Center, Frame
@@ -39,16 +40,16 @@ def fit_gaussian(lattice: Lattice, points: Any) -> LatticeGaussian:
     (0.4, [0.3, 5.0])
     """
     if is_traced(lattice, points):
-        raise ValueError("fit_gaussian plans on the host as it goes; call it outside jit")
+        raise Refusal("fit_gaussian plans on the host as it goes", "call it outside jit")
     observed = Center.batch(lattice, points)
     frame = Frame.of(reduce_if_quick(lattice)[0])
     placement, norms = frame.place(observed), frame.levels.norms
     misses = np.abs(placement.residual).max(axis=1)
     rounding = min(1e-6 * np.abs(observed.floats()).max(), 0.1 * norms.min())
     if (misses > 1e-3 * norms.min() + rounding).any():
-        raise ValueError(
-            f"point {misses.argmax()} is not on the lattice; give points Bx, as rows, and large "
-            "ones in float64 or from exact_points"
+        raise Refusal(
+            f"point {misses.argmax()} is not on the lattice",
+            "give points Bx, as rows, and large ones in float64 or from exact_points",
         )
 
     # The likelihood needs only the mean and the scatter, taken near the origin.
@@ -56,7 +57,7 @@ def fit_gaussian(lattice: Lattice, points: Any) -> LatticeGaussian:
     nearby, origin = steps @ frame.lattice.basis.T, observed.floats()[0] - placement.residual[0]
     mean, scatter = nearby.mean(axis=0), nearby.var(axis=0).sum()
     if scatter == 0:
-        raise ValueError("all the points are equal, so the likelihood grows as σ → 0; give more")
+        raise Refusal("all the points are equal, so the likelihood grows as σ → 0", "give more")
     sigma, center = max(math.sqrt(scatter / lattice.dimension), norms.min() / 4), mean
     directions, distinct = frame.levels.projector * norms[:, None], np.unique(nearby, axis=0)
 
@@ -68,14 +69,15 @@ def fit_gaussian(lattice: Lattice, points: Any) -> LatticeGaussian:
             growth, nudge, slope = map(np.float64, _improve(lattice, series, data))
         sigma, center = sigma * math.exp(growth), center + sigma * nudge @ directions
         if _are_all_nearest(frame.lattice, distinct, center):
-            raise ValueError(
+            raise Refusal(
                 "the points are all nearest neighbours of one centre, so the likelihood has no "
-                "maximum: it grows as σ → 0; give more points"
+                "maximum: it grows as σ → 0",
+                "give more points",
             )
         if slope < _TOLERANCE:
             return LatticeGaussian(lattice, sigma, origin + center)
-    raise ValueError(
-        "the likelihood has no maximum within reach; give more, and more varied, points"
+    raise Refusal(
+        "the likelihood has no maximum within reach", "give more, and more varied, points"
     )
 
 

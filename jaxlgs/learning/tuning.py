@@ -9,6 +9,7 @@ import optax
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, is_traced
+from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.distribution import (
     LatticeGaussian,
@@ -38,7 +39,7 @@ def tune_smk(
     """
     require_target(target)
     if is_traced(key, target):
-        raise ValueError("tune_smk plans on the host; call it outside jit")
+        raise Refusal("tune_smk plans on the host", "call it outside jit")
     num_steps, frame = checks.count(num_steps, "num_steps"), frame_of(target)
     draws_key, jumps_key = jax.random.split(key)
     draws = sample(draws_key, target, checks.count(num_samples, "num_samples", minimum=2))
@@ -52,8 +53,8 @@ def tune_smk(
     inputs = key_words(jumps_key), plan, as_real(sigma / norms), as_real(deviations), grid
     log_ratio, jump = _climb(*inputs, num_steps)
     if not jump > 0:
-        raise ValueError(
-            "no width makes SMK move here: one point holds nearly all the mass; use sample"
+        raise Refusal(
+            "no width makes SMK move here: one point holds nearly all the mass", "use sample"
         )
     return sigma * float(np.exp(log_ratio))
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlgs.core.checks import import_optional
+from jaxlgs.core.errors import Refusal
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.runner.run import Run
 
@@ -39,9 +40,10 @@ def diagnose(run: Run | Any) -> Diagnostics:
 
     positions = np.asarray(run.positions if isinstance(run, Run) else run)
     if positions.ndim != 3 or positions.shape[1] < FEWEST_DRAWS:
-        raise ValueError(
+        raise Refusal(
             f"diagnostics need positions of shape (chain, draw, n) with at least {FEWEST_DRAWS} "
-            f"draws, not {positions.shape}; keep more draws"
+            f"draws, not {positions.shape}",
+            "keep more draws",
         )
     chains, draws, _ = positions.shape
     changes = positions[:, 1:] != positions[:, :-1]
@@ -78,7 +80,7 @@ def to_arviz(run: Run, target: LatticeGaussian | None = None) -> Any:
     """
     arviz = import_optional("arviz", "arviz")
     if not run.positions.size:
-        raise ValueError("this run kept no draws; run it with keep_draws=True")
+        raise Refusal("this run kept no draws", "run it with keep_draws=True")
     posterior = {"coefficients": np.asarray(run.positions)}
     dims = {"coefficients": ["basis_vector"]}
     if target is not None:

@@ -10,6 +10,7 @@ from jaxlgs.convergence.burn_in import burn_in_for
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, is_traced, nan_unless
 from jaxlgs.core.devices import Devices, replicate, resolve_mesh
+from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import pytree, static_field
 from jaxlgs.core.streams import key_words
 from jaxlgs.runner.loop import Options, Schedule, revive_states, run_loop, start_states
@@ -81,7 +82,7 @@ def run_chains(
     ((1000, 10, 8), 24, 'certified')
     """
     if not isinstance(algorithm, Chain):
-        raise ValueError(
+        raise Refusal(
             f"algorithm must come from mhk, smk, gibbs or mtmk, not be a {type(algorithm).__name__}"
         )
     num_chains = checks.count(num_chains, "num_chains")
@@ -94,15 +95,15 @@ def run_chains(
     delta_source = None
     if total_variation is not None:
         if burn_in:
-            raise ValueError("total_variation chooses the burn-in; give one of the two, not both")
+            raise Refusal("total_variation chooses the burn-in", "give one of the two, not both")
         burn_in, assessment = burn_in_for(algorithm, total_variation)
         delta_source = assessment.source
     start = _starting_point(algorithm, num_chains, initial_position, initial_state)
     num_moves = burn_in + thin * num_draws
     if num_moves + (0 if is_traced(start.num_moves) else int(start.num_moves)) > MAX_MOVES:
-        raise ValueError(
-            f"one key numbers at most {MAX_MOVES} moves; run fewer, then start again from the "
-            "last positions with a new key"
+        raise Refusal(
+            f"one key numbers at most {MAX_MOVES} moves",
+            "run fewer, then start again from the last positions with a new key",
         )
 
     schedule = Schedule(start.num_moves, jnp.int32(burn_in), jnp.int32(thin))
@@ -141,18 +142,19 @@ def _starting_point(
         if position is not None:
             positions = device_positions(position, n, "initial_position")
         if positions.shape not in ((n,), (num_chains, n)):
-            raise ValueError(
-                f"initial_position has shape {positions.shape}; give {(n,)} or {(num_chains, n)}"
+            raise Refusal(
+                f"initial_position has shape {positions.shape}", f"give {(n,)} or {(num_chains, n)}"
             )
         return RunState(start_states(algorithm, positions, num_chains), jnp.int32(0))
     if position is not None:
-        raise ValueError("give initial_position or initial_state, not both")
+        raise Refusal("give initial_position or initial_state, not both")
     if not isinstance(state, RunState):
-        raise ValueError("initial_state must be the final_state of an earlier run")
+        raise Refusal("initial_state must be the final_state of an earlier run")
     expected = jax.eval_shape(algorithm.init, algorithm._plan.anchor)
     if type(state.states) is not type(expected) or state.states.position.shape != (num_chains, n):
-        raise ValueError(
-            f"initial_state holds {state.states.position.shape[0]} chains of another run; continue "
-            "with the same algorithm and num_chains, or pass its positions as initial_position"
+        raise Refusal(
+            f"initial_state holds {state.states.position.shape[0]} chains of another run",
+            "continue with the same algorithm and num_chains, or pass its positions as "
+            "initial_position",
         )
     return RunState(revive_states(algorithm, state.states), jnp.asarray(state.num_moves, jnp.int32))

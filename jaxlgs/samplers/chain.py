@@ -13,6 +13,7 @@ import numpy as np
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, integer_dtype, is_traced, matmul, nan_unless
 from jaxlgs.core.devices import Tiling, tile_lanes
+from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.klein.plan import KleinPlan
 
@@ -54,7 +55,7 @@ class Chain(abc.ABC):
         """The state at the coefficients `position`. No chain needs `rng_key`."""
         position = device_positions(position, self._plan.dimension, "position")
         if position.ndim != 1:
-            raise ValueError(f"init takes one position, not {position.shape}; use jax.vmap")
+            raise Refusal(f"init takes one position, not {position.shape}", "use jax.vmap")
         return _init(self, position)
 
     def step(self, rng_key: jax.Array, state: Any) -> tuple[Any, Info]:

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core.arrays import AnyArray, as_real, is_traced
+from jaxlgs.core.errors import BudgetError
 from jaxlgs.core.streams import Stream
 from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, on_basis, sigma_of
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.klein.kernel import Sweep, sweep
 from jaxlgs.klein.plan import PLAIN_SKEW, KleinPlan, plan_levels, skew
-from jaxlgs.lattices.enumeration import TooManyPointsError, near_squared_distance
+from jaxlgs.lattices.enumeration import near_squared_distance
 from jaxlgs.lattices.frame import Frame, whitened
 from jaxlgs.lattices.lattice import transformed
 from jaxlgs.lattices.reduction import reduce_if_quick
@@ -112,7 +113,7 @@ def _grow(
     for _ in range(_MAX_EXPANSIONS):
         try:
             frontier = expand(coupling, widths, offset, log_threshold, log_least)
-        except TooManyPointsError:
+        except BudgetError:
             break
         if frontier.log_total < best.log_total - math.log(1.5):
             best, log_acceptance = frontier, max(pilot(frontier), log_least - frontier.log_total)

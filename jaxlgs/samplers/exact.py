@@ -13,6 +13,7 @@ from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, ceil_divide, is_float32, is_traced
 from jaxlgs.core.compiling import tuned_jit
 from jaxlgs.core.devices import Devices, Tiling, busy_lanes, replicate, resolve_mesh
+from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.core.streams import Purpose, Stream, key_words
 from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, sigma_of
@@ -76,9 +77,10 @@ class ExactSampler:
         mesh = resolve_mesh(devices, inputs, worthwhile=_num_groups(n, num_samples) > 1)
         draws = _sample(*replicate(inputs, mesh), num_samples, mesh)
         if not is_traced(draws) and not draws.is_valid.all():
-            raise ValueError(
+            raise Refusal(
                 f"rejection stopped after {draws.num_trials:.2g} Klein trials with "
-                f"{draws.is_valid.sum()} of {num_samples} draws; raise max_trials, {_REMEDY}"
+                f"{draws.is_valid.sum()} of {num_samples} draws",
+                f"raise max_trials, {_REMEDY}",
             )
         return draws
 
@@ -88,10 +90,10 @@ class ExactSampler:
         else:
             budget = float(checks.positive_scalar(max_trials, "max_trials"))
         if self.expected_trials is not None and self.expected_trials * num_samples > budget:
-            raise ValueError(
+            raise Refusal(
                 f"{num_samples} exact draws need about {self.expected_trials * num_samples:.2g} "
-                f"Klein trials ({self.expected_trials:.2g} each), past the budget of {budget:.2g}; "
-                f"ask for fewer, raise max_trials, {_REMEDY}"
+                f"Klein trials ({self.expected_trials:.2g} each), past the budget of {budget:.2g}",
+                f"ask for fewer, raise max_trials, {_REMEDY}",
             )
         return budget
 
@@ -119,9 +121,10 @@ def exact_sampler(target: LatticeGaussian) -> ExactSampler:
             log_acceptance = max(log_acceptance, float(estimate.value))
     digits = -log_acceptance / math.log(10)
     if digits > math.log10(_most_trials_per_draw()):
-        raise ValueError(
+        raise Refusal(
             f"exact draws are hopeless here: each needs about 10^{digits:.1f} Klein trials, and "
-            f"the limit is {_most_trials_per_draw():.0e}; {_REMEDY}"
+            f"the limit is {_most_trials_per_draw():.0e}",
+            f"{_REMEDY}",
         )
     trials = math.exp(-log_acceptance)
     return ExactSampler(envelope, readout, as_real(trials), trials)

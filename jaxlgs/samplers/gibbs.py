@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import X64_REMEDY, matmul, nan_unless
+from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import pytree
 from jaxlgs.core.streams import Purpose, Stream
 from jaxlgs.distribution import LatticeGaussian
@@ -70,9 +71,9 @@ def gibbs(target: LatticeGaussian) -> Chain:
     """
     plan = plan_klein(target)
     if plan.coupling.wrapped is not None:
-        raise ValueError(
-            "the basis is too skewed for Gibbs sampling in float32, and would barely mix; "
-            f"pass reduce=True when building the lattice, or {X64_REMEDY}"
+        raise Refusal(
+            "the basis is too skewed for Gibbs sampling in float32, and would barely mix",
+            f"pass reduce=True when building the lattice, or {X64_REMEDY}",
         )
     return _from_plan(plan)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, is_traced
+from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.core.streams import Purpose, Stream
 from jaxlgs.distribution import LatticeGaussian, require_target, sigma_of
@@ -69,10 +70,11 @@ def mhk(target: LatticeGaussian, proposal_sigma: Any = None) -> Chain:
     # Equal widths may differ by a rounding to float32.
     is_wide_enough = (proposal_sigma >= sigma * (1 - 1e-6)) & (sigma > 0)
     if not is_traced(is_wide_enough) and not is_wide_enough:
-        raise ValueError(
+        raise Refusal(
             f"proposal_sigma = {proposal_sigma:g} is narrower than sigma = {sigma:g}: the target "
             "over such a proposal is unbounded, so the chain is not uniformly ergodic and sticks "
-            "in the tails; use proposal_sigma ≥ sigma, or smk"
+            "in the tails",
+            "use proposal_sigma ≥ sigma, or smk",
         )
     plan = plan_klein(target, proposal_sigma)
     excess = jax.lax.stop_gradient(as_real(((proposal_sigma / sigma) ** 2 - 1) / 2))

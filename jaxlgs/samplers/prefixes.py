@@ -48,7 +48,7 @@ def expand(
     log_threshold: float,
     log_least_mass: float,
 ) -> Frontier:
-    """Expands every prefix whose bound exceeds the threshold. May raise `TooManyPointsError`."""
+    """Expands every prefix whose bound exceeds the threshold. May raise `BudgetError`."""
     n = len(widths)
     log_rest = np.concatenate([[0.0], np.cumsum(log_peak_mass(widths))])
     room = min(_MAX_PREFIXES, _MAX_ENTRIES // n)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import integer_dtype, is_traced, matmul
+from jaxlgs.core.errors import Refusal
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.integers.inversion import reach_in_widths
 from jaxlgs.lattices.frame import Center, Frame
@@ -35,9 +36,9 @@ def sample_preimages(
     """
     require_lattice(lattice)
     if is_traced(key, lattice, matrix, syndrome, sigma):
-        raise ValueError(
-            "sample_preimages plans on the host; under jit use exact_sampler on "
-            "LatticeGaussian(lattice, sigma, shift=solution)"
+        raise Refusal(
+            "sample_preimages plans on the host",
+            "under jit use exact_sampler on LatticeGaussian(lattice, sigma, shift=solution)",
         )
     modulus = checks.count(modulus, "modulus", minimum=2)
     matrix = residues(matrix, modulus, "matrix", 2)
@@ -46,9 +47,9 @@ def sample_preimages(
     solution, log_volume = solve_modular(matrix, syndrome, modulus)
     basis = host_data(lattice).exact
     if basis.numerators.shape != (len(solution),) * 2 or not annihilates(matrix, basis, modulus):
-        raise ValueError("the basis does not satisfy Ax ≡ 0; check rows against columns")
+        raise Refusal("the basis does not satisfy Ax ≡ 0", "check rows against columns")
     if lattice.log_volume > log_volume + 0.5:
-        raise ValueError("the basis spans only part of {x : Ax ≡ 0}; give a basis of all of it")
+        raise Refusal("the basis spans only part of {x : Ax ≡ 0}", "give a basis of all of it")
 
     # A short shift keeps the coefficients small, whatever the modulus.
     shift = solution - lattice.exact_points(Frame.of(lattice).place(Center(solution)).anchor)

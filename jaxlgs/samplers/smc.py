@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, nan_unless
+from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Purpose, Stream, key_words
 from jaxlgs.distribution import LatticeGaussian, frame_of, log_mass_outside_span
 from jaxlgs.integers.inversion import draw_level
@@ -64,7 +65,7 @@ def _refuse_derivatives(estimate: Estimate) -> Estimate:
 
 @_refuse_derivatives.defjvp
 def _refuse(primals: tuple[Estimate], tangents: tuple[Estimate]) -> tuple[Estimate, Estimate]:
-    raise ValueError("estimate_log_mass is not differentiable; use log_mass or expectation")
+    raise Refusal("estimate_log_mass is not differentiable", "use log_mass or expectation")
 
 
 def _resample(log_weights: jax.Array, uniforms: jax.Array) -> jax.Array:

@@ -12,10 +12,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxlgs.core.arrays import AnyArray, as_real, fresh_views, is_traced, matmul, nan_unless
+from jaxlgs.core.errors import BudgetError, Refusal
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Family, Lattice, gram_schmidt, host_data
 from jaxlgs.theta.cosets import evaluate_cosets, has_cosets
-from jaxlgs.theta.planning import OverBudgetError
 from jaxlgs.theta.series import ThetaSeries, in_units
 from jaxlgs.theta.shells import SHELL_ERROR, shell_terms, squared_volume
 from jaxlgs.theta.terms import Mass, evaluate_terms
@@ -73,7 +73,7 @@ class ClosedSeries(ThetaSeries):
             return _closed_mass(family, Frame.short(lattice).place(center).residual, sigma, mesh)
         try:
             return self._enumerated._evaluate(lattice, center, sigma, mesh)
-        except OverBudgetError:
+        except BudgetError:
             family = host_data(self._lattice).family
             assert family is not None
             if lattice.dimension != family.dimension or not (center is None or has_cosets(family)):
@@ -117,9 +117,9 @@ def _forbid_derivative(basis: jax.Array) -> jax.Array:
 
 @_forbid_derivative.defjvp
 def _refuse(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    raise ValueError(
-        "this derivative in the basis needs enumerated terms, and the lattice is past their "
-        "budget; narrow sigma_range, or use expectation to estimate it"
+    raise Refusal(
+        "this derivative in the basis needs enumerated terms, and the lattice is past their budget",
+        "narrow sigma_range, or use expectation to estimate it",
     )
 
 

@@ -20,6 +20,7 @@ from jaxlgs.core.arrays import (
     nan_unless,
     without_rounding,
 )
+from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice, host_data, subtract_points
@@ -114,7 +115,7 @@ class EnumeratedSeries(ThetaSeries):
         self, lattice: Lattice, center: Center | None, sigma: AnyArray, mesh: Mesh | None
     ) -> Mass:
         if lattice.dimension != len(self._vectors.transform):
-            raise ValueError("series was planned for another dimension; call theta_series again")
+            raise Refusal("series was planned for another dimension", "call theta_series again")
         point = center or Center.checked(lattice, None)
         planned = self._planned
         if (
@@ -127,7 +128,7 @@ class EnumeratedSeries(ThetaSeries):
                 fresh_views(self._terms), in_units(sigma, planned.unit), lattice.dimension, mesh
             )
         if not is_traced(self._vectors.transform) and self._vectors.transform.dtype == object:
-            raise ValueError("this basis is too skewed to be traced; pass reduce=True")
+            raise Refusal("this basis is too skewed to be traced", "pass reduce=True")
         point = Center(*point.on_device())
         return _evaluate_moved(
             *fresh_views((self, lattice)), point, as_real(sigma), center is None, mesh

@@ -11,6 +11,7 @@ import numpy as np
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, is_traced, nan_unless
 from jaxlgs.core.devices import Devices
+from jaxlgs.core.errors import Refusal
 from jaxlgs.lattices.lattice import Lattice, gram_schmidt, require_lattice
 from jaxlgs.theta.closed import has_closed_form
 from jaxlgs.theta.mass import automatic_series, mass_in_span, require_covered
@@ -69,7 +70,7 @@ def smoothing_parameter(
     ends = jax.lax.stop_gradient((jnp.log(lower), jnp.log(upper)))
     sigma = jnp.exp(_decreasing_root(excess, *ends))
     if not is_traced(sigma) and np.isnan(sigma).any():
-        raise ValueError("series does not cover the smoothing parameter; plan a wider sigma_range")
+        raise Refusal("series does not cover the smoothing parameter", "plan a wider sigma_range")
     return sigma
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import AnyArray, as_real, is_traced, known_value, nan_unless
 from jaxlgs.core.devices import Devices, resolve_mesh
+from jaxlgs.core.errors import Refusal
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice, host_data, require_lattice
 from jaxlgs.theta.closed import ClosedSeries, has_closed_form
@@ -51,14 +52,14 @@ def theta_series(
     """
     require_lattice(lattice)
     if is_traced(lattice, center, sigma_range, rtol):
-        raise ValueError(
-            "theta_series plans on the host and needs concrete input; call it before jit"
+        raise Refusal(
+            "theta_series plans on the host and needs concrete input", "call it before jit"
         )
     slack = None
     if center_slack is not None or basis_slack is not None:
         slack = Slack(float(center_slack or 0), float(basis_slack or 0))
         if not (slack.center >= 0 and 0 <= slack.basis < math.inf):
-            raise ValueError("center_slack and basis_slack must be zero or positive")
+            raise Refusal("center_slack and basis_slack must be zero or positive")
     return _plan(
         lattice,
         Center.single(lattice, center),
@@ -74,7 +75,7 @@ def _checked_range(sigma_range: Any) -> tuple[float, float]:
         return _EVERY_SIGMA
     ends = np.asarray(sigma_range, np.float64)
     if ends.shape != (2,) or not (0 <= ends[0] <= ends[1] and ends[0] < np.inf and ends[1] > 0):
-        raise ValueError(f"sigma_range must be (low, high) with 0 ≤ low ≤ high, not {sigma_range}")
+        raise Refusal(f"sigma_range must be (low, high) with 0 ≤ low ≤ high, not {sigma_range}")
     return float(ends[0]), float(ends[1])
 
 
@@ -101,9 +102,10 @@ def automatic_series(lattice: Lattice, center: Center | None, sigma: AnyArray) -
         return _plan(lattice, origin, _EVERY_SIGMA)
     basis, point = known_value(lattice.basis), known_value((center or origin).value)
     if basis is None or point is None:
-        raise ValueError(
-            "the basis or the centre is traced, so the sum cannot be planned here; call "
-            "series = theta_series(lattice, center) outside jit or vmap, and pass series=series"
+        raise Refusal(
+            "the basis or the centre is traced, so the sum cannot be planned here",
+            "call series = theta_series(lattice, center) outside jit or vmap, and pass "
+            "series=series",
         )
     with jax.core.eval_context():
         if is_traced(lattice):
@@ -138,15 +140,16 @@ def mass_in_span(
     if series is None:
         series = automatic_series(lattice, center, sigma)
     elif not isinstance(series, ThetaSeries):
-        raise ValueError(f"series must come from theta_series, not be a {type(series).__name__}")
+        raise Refusal(f"series must come from theta_series, not be a {type(series).__name__}")
     lowest, highest = series.sigma_range
     is_inside = (sigma >= lowest * (1 - _RANGE_ROUNDING)) & (
         sigma <= highest * (1 + _RANGE_ROUNDING)
     )
     if not is_traced(is_inside, sigma) and not is_inside.all():
-        raise ValueError(
+        raise Refusal(
             f"series certifies sigma from {lowest:g} to {highest:g}, not "
-            f"{np.asarray(sigma)[~is_inside].flat[0]:g}; plan with a wider sigma_range"
+            f"{np.asarray(sigma)[~is_inside].flat[0]:g}",
+            "plan with a wider sigma_range",
         )
     mesh = resolve_mesh(
         devices, lattice, sigma, center, series, worthwhile=sigma.size >= _LONG_SCAN
@@ -161,9 +164,9 @@ def mass_in_span(
 
 def require_covered(value: jax.Array) -> None:
     if not is_traced(value) and value.is_fully_addressable and np.isnan(value).any():
-        raise ValueError(
-            "series does not cover this basis or centre; call theta_series again for them, or "
-            "plan with more center_slack or basis_slack"
+        raise Refusal(
+            "series does not cover this basis or centre",
+            "call theta_series again for them, or plan with more center_slack or basis_slack",
         )
 
 

@@ -7,7 +7,8 @@ import scipy.linalg
 import scipy.special
 
 from jaxlgs.core.arrays import integer_dtype
-from jaxlgs.lattices.enumeration import TooManyPointsError, points_in_ball
+from jaxlgs.core.errors import BudgetError, Remedy
+from jaxlgs.lattices.enumeration import points_in_ball
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice
 from jaxlgs.lattices.reduction import reduce_if_quick
@@ -24,15 +25,13 @@ _GENEROUS_TERMS = 40_000
 _GENEROUS_SLACKS = (Slack(math.inf, 0.2), Slack(0.1, 0.05), Slack(0.02, 0.01))
 
 
-class OverBudgetError(ValueError):
-    pass
-
-
-def _over_budget(cost: str, n: int, limit: float) -> OverBudgetError:
-    return OverBudgetError(
+def _over_budget(cost: str, n: int, limit: float) -> BudgetError:
+    return BudgetError(
         f"a certified theta series of this {n}-dimensional lattice needs {cost} terms, past the "
-        f"budget of {limit:.3g}; use estimate_log_mass, or give theta_series a sigma_range that "
-        "avoids the middle widths, a larger rtol or a larger max_terms"
+        f"budget of {limit:.3g}",
+        Remedy("use estimate_log_mass"),
+        Remedy("give theta_series a sigma_range that avoids the middle widths"),
+        Remedy("raise its rtol or max_terms"),
     )
 
 
@@ -70,7 +69,7 @@ def plan_enumeration(
 
     try:
         listed = [_list_piece(shape, piece, 2 * limit) for piece in pieces]
-    except TooManyPointsError:
+    except BudgetError:
         raise _over_budget(f"more than {2 * limit:.3g}", n, limit) from None
     leads, lead_norms, log_errors, raw, merged = zip(*listed, strict=True)
 
