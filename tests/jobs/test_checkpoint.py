@@ -14,7 +14,7 @@ from jaxlgs.cli import chunks
 from jaxlgs.cli.checkpoint import Checkpoint
 
 CASE = cases.NARROW["off-centre"]
-STORED = Path(__file__).with_name("checkpoints")
+STORED = Path(__file__).parents[1] / "checkpoints"
 SAMPLE = "sample basis.txt --sigma 0.4 --center 0.7,-3.3,5.4 --samples 2000 --coefficients"
 METHODS = {
     "exact": "--method exact",
