@@ -24,6 +24,8 @@ LAYERS = [
     "convergence",
     "runner",
     "learning",
+    "jobs",
+    "plots",
     "cli",
 ]
 

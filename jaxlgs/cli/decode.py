@@ -6,8 +6,10 @@ import sys
 import jax
 import numpy as np
 
-from jaxlgs.cli import inputs, outputs
+from jaxlgs.cli import inputs
 from jaxlgs.core.errors import Refusal
+from jaxlgs.files.loading import move_near_origin
+from jaxlgs.files.writing import as_text, write_table
 from jaxlgs.lattices.frame import Center
 from jaxlgs.samplers.decoding import closest_vector, short_vector
 
@@ -21,9 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--trials", type=int, help="Klein draws a centre (default: 8192, or 1048576 for --shortest)"
     )
     add("--sigma", type=float, help="their width (default: from the Gram–Schmidt norms)")
-    add("--seed", type=int, default=0, help="default: 0")
-    add("--output", help="write the points as .npy or .csv, in place of printing them")
-    add("--coefficients", action="store_true", help="give x in the given basis, not the points Bx")
+    inputs.add_draw_options(parser, "write the points as .npy or .csv, in place of printing them")
     inputs.add_lattice_options(parser, "yes")
     parser.set_defaults(float64=True)
 
@@ -33,28 +33,25 @@ def run(arguments: argparse.Namespace) -> None:
         raise Refusal("give either --center, to find closest points, or --shortest")
     if arguments.shortest and arguments.sigma is not None:
         raise Refusal("--shortest chooses its own widths", "leave out --sigma")
-    sources = [arguments.lattice, *(arguments.center or ())]
-    output = outputs.checked_destination(arguments.output, outputs.TABLE_SUFFIXES, sources)
-    loaded = inputs.load_lattice(
-        arguments.lattice, arguments, inputs.wants_reduction(arguments, None)
-    )
+    output = inputs.output_from(arguments, [arguments.lattice])
+    loaded = inputs.lattice_from(arguments.lattice, arguments, None)
     lattice, key = loaded.lattice, jax.random.key(inputs.seed_from(arguments))
     options = {} if arguments.trials is None else {"num_trials": arguments.trials}
 
     centers = inputs.centers_from(arguments)
     if centers is not None and lattice.ambient_dimension == 1:
         centers = centers.reshape(-1, 1)
-    anchor, rest = inputs.move_near_origin(lattice, Center.batch(lattice, centers))
+    anchor, rest = move_near_origin(lattice, Center.batch(lattice, centers))
     if arguments.shortest:
         found = short_vector(key, lattice, **options)
     else:
         found = closest_vector(key, lattice, rest, sigma=arguments.sigma, **options)
 
-    rows = outputs.rows_for(loaded, anchor, np.asarray(found.coefficients), arguments.coefficients)
+    rows = loaded.rows(anchor, np.asarray(found.coefficients), arguments.coefficients)
     if output:
-        outputs.write_table(output, [rows], len(rows))
+        write_table(output, [rows], len(rows))
     else:
-        print(outputs.as_text(rows, " "), end="")
+        print(as_text(rows, " "), end="")
     distances = np.linalg.norm(np.asarray(found.points) - Center(rest).floats(), axis=1)
     measure = "length" if arguments.shortest else "distance" if len(rows) == 1 else "mean distance"
     print(

@@ -14,19 +14,7 @@ import jax
 
 from jaxlgs import __version__
 from jaxlgs.cli import decode, delta, sample
-
-# The library's remedies, in the command line's words.
-_FLAG_FOR = {
-    "with jax.config.update('jax_enable_x64', True)": "with --float64",
-    "pass reduce=True when building the lattice": "pass --reduce",
-    "reduce=True": "--reduce",
-    "proposal_sigma": "--proposal-sigma",
-    "max_trials": "--max-trials",
-    "closest_vector": "jaxlgs decode",
-    "(reduce_basis, with a block_size)": "(--block-size)",
-    "use exact draws (sample)": "use --method exact",
-    "decimal=',' or decimal='.' (--decimal on the command line)": "--decimal , or --decimal .",
-}
+from jaxlgs.core.errors import Refusal
 
 
 class _Parser(argparse.ArgumentParser):
@@ -61,8 +49,6 @@ def _use_every_core() -> None:
 
 
 def _fail(message: str, status: int) -> int:
-    for phrase, flag in _FLAG_FOR.items():
-        message = message.replace(phrase, flag)
     print("jaxlgs: error:", " ".join(message.split()), file=sys.stderr)
     return status
 
@@ -77,6 +63,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with jax.enable_x64(arguments.float64 or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
             arguments.run(arguments)
+    except Refusal as error:
+        return _fail(error.worded(as_flags=True), 2)
     except (ValueError, ImportError) as error:
         return _fail(str(error), 2)
     except BrokenPipeError:

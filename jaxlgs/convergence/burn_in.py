@@ -1,73 +1,28 @@
-"""The best available δ of a concrete target, and the burn-in and the bias of Klein that follow."""
+"""The burn-in and the bias of Klein that follow from a concrete target's δ."""
 
 import contextlib
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.convergence.bounds import log_beta
-from jaxlgs.convergence.delta import log_delta
+from jaxlgs.convergence.curve import Assessment, assess_delta
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import is_float32, is_traced
-from jaxlgs.core.errors import BudgetError, Refusal
+from jaxlgs.core.arrays import is_traced
+from jaxlgs.core.errors import BudgetError, Refusal, Remedy
 from jaxlgs.core.streams import Stream
-from jaxlgs.distribution import LatticeGaussian, log_mass_outside_span, spherical_form
-from jaxlgs.integers.normalizer import log_peak_mass
+from jaxlgs.distribution import LatticeGaussian, spherical_form
 from jaxlgs.klein.kernel import sweep
 from jaxlgs.klein.plan import plan_klein
 from jaxlgs.lattices.distance import distance_in_span
-from jaxlgs.lattices.frame import Frame
 from jaxlgs.samplers.chain import Chain
 from jaxlgs.samplers.mhk import IndependentChain
 from jaxlgs.samplers.mtmk import MultipleTryChain
-from jaxlgs.samplers.smc import estimate_log_mass
-from jaxlgs.theta.mass import theta_series
-from jaxlgs.theta.profile import log_delta_floor_at
 
-_QUICK_TERMS = 1_000_000
-_PARTICLES = 4096
-_STANDARD_ERRORS = 4
+_KLEIN_DRAWS = 4096
 _LONGEST_BURN_IN = 1e9
-
-
-class Assessment(NamedTuple):
-    """log δ lies within `error` of `value`: certainly, or by one standard error if estimated."""
-
-    value: float
-    error: float
-    route: str
-
-    @property
-    def source(self) -> str:
-        return "estimated" if self.route == "estimate" else "certified"
-
-    @property
-    def lower_bound(self) -> float:
-        margin = self.error * (_STANDARD_ERRORS if self.route == "estimate" else 1)
-        return self.value - margin - (1e-4 if is_float32() else 1e-12) * max(-self.value, 1)
-
-
-def assess_delta(target: LatticeGaussian) -> Assessment:
-    """δ by a certified sum if that is quick, and otherwise by the estimator or a profile bound."""
-    lattice, center = spherical_form(target)
-    sigma = float(target.sigma)
-    with contextlib.suppress(BudgetError):
-        series = theta_series(
-            lattice, center.value, (sigma, sigma), center_slack=0, max_terms=_QUICK_TERMS
-        )
-        value = float(log_delta(lattice, sigma, center.value, series))
-        return Assessment(value, float(series.error_bound), series.route)
-    widths = sigma / lattice.gram_schmidt_norms
-    floor = log_delta_floor_at(widths, Frame.of(lattice).place(center).offset)
-    bracket = Assessment(floor / 2, -floor / 2, "profile bound")
-    if bracket.error < 1 / _PARTICLES:
-        return bracket
-    log_mass, error = map(float, estimate_log_mass(jax.random.key(0), target, _PARTICLES))
-    value = log_mass - float(log_mass_outside_span(target)) - log_peak_mass(widths).sum()
-    return Assessment(min(value, 0.0), error, "estimate") if error < bracket.error else bracket
 
 
 def burn_in_for(algorithm: Chain, total_variation: float) -> tuple[int, Assessment]:
@@ -95,7 +50,9 @@ def burn_in_for(algorithm: Chain, total_variation: float) -> tuple[int, Assessme
         raise Refusal(
             f"1/δ may be as large as 10^{-log_rate / math.log(10):.1f} here, so no burn-in within "
             "reach guarantees that total variation",
-            "use exact draws (sample), a wider proposal_sigma or a reduced basis",
+            Remedy("use exact draws (sample)", "use --method exact"),
+            Remedy("widen proposal_sigma", "widen --proposal-sigma"),
+            "reduce the basis",
         )
     rate = math.log1p(-min(math.exp(log_rate), 1 - 1e-15))
     return math.ceil(math.log(epsilon) / rate), assessment
@@ -113,10 +70,10 @@ def _log_beta(target: LatticeGaussian, proposal_sigma: np.ndarray | None) -> flo
 
 def klein_bias(target: LatticeGaussian) -> float:
     """An estimate of Klein's total variation from the target, E[(1 − w / δ)₊]."""
-    stream = Stream.from_words(jnp.zeros(2, jnp.uint32)).at_lanes(jnp.arange(_PARTICLES))
+    stream = Stream.from_words(jnp.zeros(2, jnp.uint32)).at_lanes(jnp.arange(_KLEIN_DRAWS))
     log_weights = np.asarray(jax.jit(sweep)(plan_klein(target), stream).log_weight, np.float64)
     # The weights' own mean is the better δ unless Klein misses where the mass lies.
     log_mean = max(
-        np.logaddexp.reduce(log_weights) - math.log(_PARTICLES), assess_delta(target).lower_bound
+        np.logaddexp.reduce(log_weights) - math.log(_KLEIN_DRAWS), assess_delta(target).lower_bound
     )
     return float(np.maximum(-np.expm1(log_weights - log_mean), 0).mean())

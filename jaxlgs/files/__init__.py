@@ -1,1 +1,1 @@
-"""Reading lattices and centres from files."""
+"""Reading lattices and centres from files, and writing tables."""

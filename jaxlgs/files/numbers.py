@@ -77,10 +77,9 @@ def parse_rows(rows: list[Row], decimal: str = ".") -> list[list[Number]]:
     for row in rows:
         try:
             values.append([parse_number(cell, decimal) for cell in row.cells])
-        except ValueError as error:
-            raise Refusal(
-                f"line {row.line}: {error}", "correct it, or mark a comment with #"
-            ) from None
+        except Refusal as error:
+            remedy = "correct it, or mark a comment with #"
+            raise Refusal(error.cause, remedy).within(f"line {row.line}") from None
         if len(row.cells) != len(rows[0].cells):
             raise Refusal(
                 f"line {row.line}: the rows are ragged: this one has {len(row.cells)} entries and "

@@ -133,6 +133,8 @@ def _read(path: str | os.PathLike[str], names: tuple[str, ...], decimal: str | N
             array, name = _npz_array(data, names)
             return Matrix(exact_array(array, "the array"), name)
         return parse_text(text.decode(data), names, decimal)
+    except Refusal as error:
+        raise error.within(os.fspath(path)) from None
     except ValueError as error:
         raise Refusal(f"{os.fspath(path)}: {error}") from None
 

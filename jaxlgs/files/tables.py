@@ -3,7 +3,7 @@
 import csv
 import re
 
-from jaxlgs.core.errors import Refusal
+from jaxlgs.core.errors import Refusal, Remedy
 from jaxlgs.files.numbers import Number, Row, looks_numeric, parse_rows, shorten
 
 _INDEX_HEADINGS = {
@@ -20,7 +20,7 @@ _INDEX_HEADINGS = {
     "label",
     "unnamed: 0",
 }
-_DECIMAL_REMEDY = "pass decimal=',' or decimal='.' (--decimal on the command line)"
+_DECIMAL = Remedy("pass decimal=',' or decimal='.'", "pass --decimal , or --decimal .")
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str | None:
@@ -37,7 +37,8 @@ def _delimiter(lines: list[str], decimal: str | None) -> str | None:
         raise Refusal(
             f"line {lines.index(filled[-1]) + 1}: both commas and spaces separate numbers, which "
             "is ambiguous",
-            f"use one separator, or {_DECIMAL_REMEDY}",
+            "use one separator",
+            _DECIMAL,
         )
     return None
 
@@ -135,7 +136,7 @@ def _with_detected_decimal(rows: list[Row], delimiter: str | None) -> list[list[
         raise Refusal(
             f"line {doubtful[0].line}: {shorten(doubtful[1])} is ambiguous, as a decimal or as "
             "grouped thousands",
-            f"{_DECIMAL_REMEDY}",
+            _DECIMAL,
         )
     if not readings:
         raise errors[0]

@@ -3,16 +3,20 @@
 import warnings
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxlgs.core.checks import import_optional
 from jaxlgs.core.errors import Refusal
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.runner.run import Run
+from jaxlgs.samplers.exact import sample
 
 FEWEST_DRAWS = 4
 # A chain that never moved counts as stuck if chains typically moved at least this often.
 _TYPICAL_MOVES = 20
+_COEFFICIENTS, _VALUES, _DRAWS = 16, 100_000, 10_000
+_CHECK_DRAWS = 1000
 
 
 class Diagnostics(NamedTuple):
@@ -68,6 +72,25 @@ def diagnose(run: Run | Any) -> Diagnostics:
         (moves.mean() >= _TYPICAL_MOVES) | (not varies_within.any() and not is_constant.all())
     )
     return Diagnostics(r_hat, size, is_constant, is_stuck)
+
+
+def diagnose_corner(rows: np.ndarray, chains: int) -> Diagnostics:
+    """Judges a corner of many rows, in draw order, since diagnostics sort their input."""
+    draws, n = min(len(rows) // chains, _DRAWS), rows.shape[1]
+    corner = rows[: draws * chains].reshape(draws, chains, n)[:, : _VALUES // draws].swapaxes(0, 1)
+    columns = np.unique(np.linspace(0, n - 1, _COEFFICIENTS).round().astype(int))
+    verdict = diagnose(corner[..., columns])
+    size = verdict.effective_sample_size * len(rows) / (len(corner) * draws)
+    return verdict._replace(effective_sample_size=size)
+
+
+def is_rightly_still(position: np.ndarray, target: LatticeGaussian) -> bool:
+    """Never moving is right where one point holds all the mass, and exact draws can tell."""
+    try:
+        exact = np.asarray(sample(jax.random.key(0), target, _CHECK_DRAWS).coefficients)
+    except Refusal:
+        return False
+    return (exact == position).all(axis=1).mean() > 0.99
 
 
 def to_arviz(run: Run, target: LatticeGaussian | None = None) -> Any:

@@ -10,8 +10,8 @@ import pytest
 
 import cases
 import oracles
-from jaxlgs.cli import chunks
-from jaxlgs.cli.checkpoint import Checkpoint
+from jaxlgs.jobs import chunks
+from jaxlgs.jobs.checkpoint import Checkpoint
 
 CASE = cases.NARROW["off-centre"]
 STORED = Path(__file__).parents[1] / "checkpoints"
@@ -26,7 +26,8 @@ SMALL_CHUNKS = {"_KEPT_VALUES": 1200, "_OPERATIONS": 2**20}
 # Dies with a chunk's rows on disk and the checkpoint not yet moved past them.
 KILLED_RUN = f"""
 import os, signal, sys
-from jaxlgs.cli import checkpoint, chunks, main
+from jaxlgs.cli import main
+from jaxlgs.jobs import checkpoint, chunks
 vars(chunks).update({SMALL_CHUNKS})
 save = checkpoint.Checkpoint.save
 def save_or_die(self, path):

@@ -1,4 +1,4 @@
-"""The command line's pictures."""
+"""Pictures of draws and of δ."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxlgs.cli.outputs import atomic_writer, checked_destination
+from jaxlgs.core.arrays import SQRT_2PI
 from jaxlgs.core.checks import import_optional
+from jaxlgs.files.writing import atomic_writer, checked_destination
 
 _BINS = 60
 
 
 def checked_plot(name: str | None) -> Path | None:
-    path = checked_destination(name, (".png", ".pdf", ".svg"))
+    path = checked_destination(name, (".png", ".pdf", ".svg"), inputs=())
     if path is not None:
         import_optional("matplotlib", "plot")
     return path
 
 
 def _figure(width: float) -> Any:
-    return import_optional("matplotlib.figure", "plot").Figure(
-        figsize=(width, 4), layout="constrained"
-    )
+    module = import_optional("matplotlib.figure", "plot")
+    return module.Figure(figsize=(width, 4), layout="constrained")
 
 
 def _save(figure: Any, path: Path) -> None:
@@ -66,14 +66,14 @@ def plot_draws(path: Path, title: str, differences: np.ndarray) -> None:
 
 
 def plot_curves(path: Path, curves: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> None:
-    """Each curve is s and log δ."""
+    """Each curve is σ and log δ."""
     figure = _figure(6.5)
     axes = figure.subplots()
     highest = max(-np.nanmin(values) for _, values in curves.values())
     is_huge = highest > np.log(1e12)
-    for label, (s, values) in curves.items():
+    for label, (sigma, values) in curves.items():
         heights = -values / np.log(10) if is_huge else np.exp(-values)
-        axes.plot(s, heights, marker="." if len(s) < 50 else None, label=label)
+        axes.plot(sigma * SQRT_2PI, heights, marker="." if len(sigma) < 50 else None, label=label)
     axes.set(xscale="log", xlabel="s = σ√(2π)", ylabel="log₁₀ 1/δ" if is_huge else "1/δ")
     axes.set(yscale="log" if np.log(10) < highest and not is_huge else "linear")
     if np.ptp(np.log10(axes.get_xlim())) < 3:

@@ -1,4 +1,4 @@
-"""The checkpoint of `jaxlgs sample`: where a run has got to, and which run it is.
+"""A job's checkpoint: where a run has got to, and which run it is.
 
 Format 1 is an .npz file. Its `header` is JSON with the fields of `Checkpoint` and a `version`,
 and `state_<field>` are the chains' states. The draws so far are in a separate file, as rows of
@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlgs.cli.outputs import atomic_writer
 from jaxlgs.core.errors import Refusal
+from jaxlgs.files.writing import atomic_writer
 
 FORMAT_VERSION = 1
 
@@ -57,7 +57,7 @@ class Checkpoint:
             version = header.pop("version")
             checkpoint = cls(**header, states=states) if version == FORMAT_VERSION else None
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-            raise Refusal(f"{path} is damaged or not a checkpoint", f"{remedy}") from None
+            raise Refusal(f"{path} is damaged or not a checkpoint", remedy) from None
         if checkpoint is None:
             raise Refusal(
                 f"{path} has format {version}, from a later jaxlgs", "upgrade to resume it"

@@ -1,0 +1,1 @@
+"""Long runs of draws, made in chunks, that can stop and resume."""
