@@ -3,6 +3,7 @@
 The names listed here are the public interface. Subpackages are internal and may change.
 """
 
+from jaxlgs import moved  # noqa: F401
 from jaxlgs.convergence.bounds import (
     drift_bound,
     klein_threshold,
@@ -18,6 +19,8 @@ from jaxlgs.convergence.delta import (
     spectral_gap_bounds,
     total_variation_bound,
 )
+from jaxlgs.core.errors import BudgetError
+from jaxlgs.decoding.search import closest_vector, short_vector
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.files.reading import read_centers, read_lattice
 from jaxlgs.integers.normalizer import log_integer_mass
@@ -33,17 +36,16 @@ from jaxlgs.learning.design import design_lattice
 from jaxlgs.learning.expectation import expectation, moments
 from jaxlgs.learning.fit import fit_gaussian
 from jaxlgs.learning.tuning import tune_smk
+from jaxlgs.particles.estimate import estimate_log_mass
+from jaxlgs.rejection.batch import sample_at_centers
+from jaxlgs.rejection.exact import ExactSampler, exact_sampler, sample
+from jaxlgs.rejection.preimages import sample_preimages
 from jaxlgs.runner.diagnostics import diagnose, to_arviz
 from jaxlgs.runner.run import Run, RunState, run_chains
-from jaxlgs.samplers.batch import sample_at_centers
 from jaxlgs.samplers.chain import Chain
-from jaxlgs.samplers.decoding import closest_vector, short_vector
-from jaxlgs.samplers.exact import ExactSampler, exact_sampler, sample
 from jaxlgs.samplers.gibbs import gibbs
 from jaxlgs.samplers.mhk import mhk
 from jaxlgs.samplers.mtmk import mtmk
-from jaxlgs.samplers.preimages import sample_preimages
-from jaxlgs.samplers.smc import estimate_log_mass
 from jaxlgs.samplers.smk import smk
 from jaxlgs.theta.flatness import flatness_factor, log_flatness_factor, smoothing_parameter
 from jaxlgs.theta.jacobi import log_theta2, log_theta3, log_theta4
@@ -53,6 +55,7 @@ from jaxlgs.theta.series import ThetaSeries
 __version__ = "0.1.0"
 
 __all__ = [
+    "BudgetError",
     "Chain",
     "Draws",
     "ExactSampler",

@@ -1,8 +1,7 @@
 """The lattice Gaussian distribution."""
 
-import copy
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,21 +14,18 @@ from jaxlgs.core.arrays import (
     as_real,
     expand_like,
     is_float32,
-    is_traced,
-    matmul,
-    namespace,
     nan_unless,
-    without_derivatives,
 )
 from jaxlgs.core.compensated import float32_remainder, host_value, two_sum, usable_remainder
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import host_field, pytree
+from jaxlgs.core.tracing import in_units, is_traced, known_or, without_derivatives
 from jaxlgs.lattices.admission import require_symmetric, traced_cholesky
 from jaxlgs.lattices.exact import ExactMatrix, exact_array
 from jaxlgs.lattices.frame import Center, Frame, whitened
-from jaxlgs.lattices.lattice import Lattice, subtract_points
-from jaxlgs.theta.mass import log_outside_factor, mass_in_span, theta_series
-from jaxlgs.theta.series import ThetaSeries, in_units
+from jaxlgs.lattices.lattice import Lattice
+from jaxlgs.theta.mass import mass_in_span, theta_series
+from jaxlgs.theta.series import ThetaSeries
 from jaxlgs.theta.terms import Mass
 
 # With the lattice more squared widths away than this, float32 cannot tell near ties apart.
@@ -85,12 +81,13 @@ class LatticeGaussian:
 
     def log_prob(self, coefficients: Any, series: ThetaSeries | None = None) -> jax.Array:
         """The normalised log-probability of coefficients of shape (..., n)."""
-        frame, mass = frame_of(self), self._mass_in_span(series)
-        deviations = level_deviations(self, frame, coefficients)
-        lengths = deviations * expand_like(frame.levels.norms, deviations)
-        scaled = in_units(lengths, without_derivatives(self.sigma))
-        sigma = self.sigma if is_traced(self.sigma) else as_real(1.0)
-        value = mass.log_share((scaled**2).sum(axis=-1), sigma)
+        form = Form.of(self)
+        mass, deviations = form.mass_in_span(series), form.deviations(coefficients)
+        lengths = deviations * expand_like(form.frame.levels.norms, deviations)
+        scaled = in_units(lengths, without_derivatives(form.sigma))
+        value = mass.log_share(
+            (scaled**2).sum(axis=-1), in_units(form.sigma, known_or(form.sigma, 1.0))
+        )
         if is_float32() and not is_traced(value) and mass.lead > _FLOAT32_LEAD:
             with jax.enable_x64(True):
                 precise = np.asarray(self.log_prob(coefficients, series))
@@ -99,25 +96,18 @@ class LatticeGaussian:
 
     def log_mass(self, series: ThetaSeries | None = None) -> jax.Array:
         """The logarithm of the normaliser: `jaxlgs.log_mass`, with any shift or covariance."""
-        return self._mass_in_span(series).log_mass + log_mass_outside_span(self)
+        form = Form.of(self)
+        return form.mass_in_span(series).log_mass + form.log_outside_factor()
 
     def theta_series(self, **options: Any) -> ThetaSeries:
         """`jaxlgs.theta_series` for this target, with any shift or covariance."""
-        lattice, center = spherical_form(self)
+        lattice, center = Form.of(self).spherical()
         return theta_series(lattice, center.value, **options)
 
     def points(self, coefficients: Any) -> jax.Array:
         """The points Bx + t of coefficients of shape (..., n), such as a run's positions."""
         x = checks.coefficient_array(coefficients, self.lattice.dimension)
-        if is_traced(self.lattice, self.shift, x):
-            return _nan_if_marked(
-                x, -subtract_points(-as_real(self.shift), self.lattice, jnp.asarray(x))
-            )
-        return as_real(-Frame.of(self.lattice).residual(Center(-np.asarray(self.shift)), x))
-
-    def _mass_in_span(self, series: ThetaSeries | None) -> Mass:
-        lattice, center = spherical_form(self)
-        return mass_in_span(lattice, sigma_of(self), center, series)
+        return as_real(_nan_if_marked(x, Frame.of(self.lattice).points(x, self.shift)))
 
 
 def _inverse_root(covariance: Any, size: int) -> AnyArray:
@@ -127,8 +117,7 @@ def _inverse_root(covariance: Any, size: int) -> AnyArray:
             f"the covariance has shape {matrix.shape}, but the lattice's points need {(size, size)}"
         )
     if is_traced(matrix):
-        root = traced_cholesky(matrix)
-        return jax.scipy.linalg.solve_triangular(root, jnp.eye(size), lower=True)
+        return jax.scipy.linalg.solve_triangular(traced_cholesky(matrix), jnp.eye(size), lower=True)
     require_symmetric(matrix, "the covariance")
     try:
         return scipy.linalg.solve_triangular(np.linalg.cholesky(matrix), np.eye(size), lower=True)
@@ -138,21 +127,49 @@ def _inverse_root(covariance: Any, size: int) -> AnyArray:
         ) from None
 
 
-def require_target(target: Any) -> None:
-    if not isinstance(target, LatticeGaussian):
-        raise Refusal(
-            f"expected a LatticeGaussian, not {type(target).__name__}",
-            "build one with LatticeGaussian(lattice, sigma, center)",
-        )
+class Form(NamedTuple):
+    """A target, checked again because a tree operation may have replaced its leaves."""
+
+    frame: Frame
+    sigma: AnyArray
+    center: Center  # as the unshifted lattice sees it
+    shift: AnyArray = None
+
+    @classmethod
+    def of(cls, target: LatticeGaussian) -> "Form":
+        if not isinstance(target, LatticeGaussian):
+            raise Refusal(
+                f"expected a LatticeGaussian, not {type(target).__name__}",
+                "build one with LatticeGaussian(lattice, sigma, center)",
+            )
+        whitening = target._whitening
+        if whitening is not None:
+            whitening = checks.real_array(whitening, "the covariance")
+        sigma = checks.positive_scalar(target.sigma, "sigma")
+        return cls(Frame.of(target.lattice, whitening), sigma, _center_of(target), target.shift)
+
+    def spherical(self) -> tuple[Lattice, Center]:
+        """A lattice and a centre with the same mass at this σ, and no covariance."""
+        frame = self.frame
+        if frame.whitening is None:
+            return frame.lattice, self.center
+        residual = frame.short().place(self.center).residual
+        return whitened(frame.lattice, frame.whitening), Center(frame.whiten(residual))
+
+    def mass_in_span(self, series: ThetaSeries | None) -> Mass:
+        lattice, center = self.spherical()
+        return mass_in_span(lattice, self.sigma, center, series)
+
+    def log_outside_factor(self) -> jax.Array:
+        return self.frame.log_outside_factor(self.center, self.sigma)
+
+    def deviations(self, coefficients: Any) -> AnyArray:
+        """Klein's centre less the coefficient, at each level."""
+        x = checks.coefficient_array(coefficients, self.frame.lattice.dimension)
+        return _nan_if_marked(x, self.frame.offsets(self.center, x))
 
 
-def sigma_of(target: LatticeGaussian) -> AnyArray:
-    """σ, checked again because a tree operation may have replaced it."""
-    return checks.positive_scalar(target.sigma, "sigma")
-
-
-def center_of(target: LatticeGaussian) -> Center:
-    """The centre as the unshifted lattice sees it."""
+def _center_of(target: LatticeGaussian) -> Center:
     if target._exact_center is not None:
         return Center(target._exact_center)
     pairs = list(zip((target.center, target.shift), target._remainders, strict=True))
@@ -163,60 +180,5 @@ def center_of(target: LatticeGaussian) -> Center:
     return Center(value, remainder + jax.lax.stop_gradient(lost))
 
 
-def _whitening_of(target: LatticeGaussian) -> AnyArray:
-    require_target(target)
-    if target._whitening is None or is_traced(target._whitening):
-        return target._whitening
-    return np.asarray(target._whitening, np.float64)
-
-
-def frame_of(target: LatticeGaussian) -> Frame:
-    whitening = _whitening_of(target)
-    return Frame.of(target.lattice, whitening)
-
-
-def short_frame_of(target: LatticeGaussian) -> Frame:
-    """For results that do not depend on the basis."""
-    whitening = _whitening_of(target)
-    return Frame.short(target.lattice, whitening)
-
-
-def whiten(target: LatticeGaussian, vectors: AnyArray) -> AnyArray:
-    return vectors if target._whitening is None else matmul(vectors, target._whitening.T)
-
-
-def spherical_form(target: LatticeGaussian) -> tuple[Lattice, Center]:
-    """A lattice and a centre with the same mass at the target's σ, and no covariance."""
-    if target._whitening is None:
-        return target.lattice, center_of(target)
-    residual = short_frame_of(target).place(center_of(target)).residual
-    return whitened(target.lattice, target._whitening), Center(whiten(target, residual))
-
-
-def level_deviations(target: LatticeGaussian, frame: Frame, coefficients: Any) -> AnyArray:
-    """Klein's centre less the coefficient, at each level."""
-    x = checks.coefficient_array(coefficients, target.lattice.dimension)
-    return _nan_if_marked(x, frame.offsets(center_of(target), x))
-
-
 def _nan_if_marked(coefficients: AnyArray, rows: AnyArray) -> AnyArray:
-    if not is_traced(coefficients):
-        return rows
     return nan_unless(~checks.is_marked(coefficients).any(axis=-1, keepdims=True), rows)
-
-
-def log_mass_outside_span(target: LatticeGaussian) -> jax.Array:
-    if target.lattice.dimension == target.lattice.ambient_dimension:
-        return as_real(0.0)
-    frame = short_frame_of(target)
-    outside = frame.outside_span(frame.place(center_of(target)).residual)
-    return log_outside_factor(
-        whiten(target, outside), namespace(target.sigma).asarray(target.sigma)
-    )
-
-
-def on_basis(target: LatticeGaussian, lattice: Lattice) -> LatticeGaussian:
-    """The same distribution of points, on another basis of the same lattice."""
-    moved = copy.copy(target)
-    vars(moved)["lattice"] = lattice
-    return moved

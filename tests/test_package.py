@@ -13,14 +13,19 @@ SOURCE = Path(lgs.__file__).parent
 TESTS = Path(__file__).parent
 # A layer may import from itself and from those before it.
 LAYERS = [
+    "moved",
     "core",
     "integers",
     "lattices",
     "files",
     "theta",
     "distribution",
+    "prepare",
     "klein",
+    "particles",
+    "rejection",
     "samplers",
+    "decoding",
     "convergence",
     "runner",
     "learning",

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxlgs.cli import inputs
 from jaxlgs.core.errors import Refusal
+from jaxlgs.decoding.search import closest_vector, short_vector
 from jaxlgs.files.loading import move_near_origin
 from jaxlgs.files.writing import as_text, write_table
 from jaxlgs.lattices.frame import Center
-from jaxlgs.samplers.decoding import closest_vector, short_vector
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,15 +9,16 @@ import numpy as np
 
 from jaxlgs.convergence.delta import log_delta
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, expand_like, is_traced, nan_unless
+from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, expand_like, namespace, nan_unless
 from jaxlgs.core.errors import Refusal
+from jaxlgs.core.tracing import in_units, require, require_concrete
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.lattices.distance import distance_in_span
 from jaxlgs.lattices.frame import Center
 from jaxlgs.lattices.lattice import Lattice, require_lattice
 from jaxlgs.theta.mass import mass_in_span
 from jaxlgs.theta.profile import log_delta_floor
-from jaxlgs.theta.series import ThetaSeries, in_units
+from jaxlgs.theta.series import ThetaSeries
 
 _LOG_THETA3_AT_1 = math.log(math.pi) / 4 - math.lgamma(0.75)
 
@@ -37,7 +38,7 @@ def klein_threshold(lattice: Lattice, epsilon: Any = 2.0**-40) -> jax.Array:
     """
     require_lattice(lattice)
     epsilon = checks.probability(epsilon, "epsilon")
-    xp = jnp if is_traced(epsilon) else np
+    xp = namespace(epsilon)
     log_ratio = as_real(math.log(2 * lattice.dimension) + xp.log1p(epsilon) - xp.log(epsilon))
     return as_real(lattice.gram_schmidt_norms.max()) * jnp.sqrt(log_ratio / math.pi) / SQRT_2PI
 
@@ -80,14 +81,12 @@ def _distance(lattice: Lattice, center: Any, distance: Any) -> AnyArray:
     if distance is None:
         if center is None:
             return np.zeros(())
-        if is_traced(lattice, center):
-            raise Refusal("a traced centre's distance cannot be searched for", "pass distance=")
+        require_concrete("searching for the distance", lattice, center, remedy="pass distance=")
         return np.asarray(distance_in_span(lattice, Center.single(lattice, center)))
     if center is not None:
         raise Refusal("give center or distance, not both")
     distance = checks.real_array(distance, "distance")
-    if distance.ndim or (not is_traced(distance) and distance < 0):
-        raise Refusal("distance must be one number, zero or positive")
+    require((distance.ndim == 0) & (distance >= 0), "distance must be one number, zero or positive")
     return distance
 
 
@@ -122,10 +121,9 @@ def log_beta(
     require_lattice(lattice)
     sigma = checks.positive_array(sigma, "sigma")
     wider = checks.positive_array(proposal_sigma, "proposal_sigma")
-    sigma, wider = (jnp if is_traced(sigma, wider) else np).broadcast_arrays(sigma, wider)
-    is_wider = wider >= sigma * (1 - 1e-6)
-    if not is_traced(is_wider) and not is_wider.all():
-        raise Refusal("proposal_sigma is narrower than sigma, where no β exists", "widen it")
+    sigma, wider = namespace(sigma, wider).broadcast_arrays(sigma, wider)
+    cause = "proposal_sigma is narrower than sigma, where no β exists"
+    is_wider = require(wider >= sigma * (1 - 1e-6), cause, "widen it")
     distance, norms = _distance(lattice, center, distance), lattice.gram_schmidt_norms
     peaks = log_peak_mass(_widths(sigma, norms)) - log_peak_mass(_widths(wider, norms))
     gain = (in_units(distance, sigma) ** 2 - in_units(distance, wider) ** 2) / 2
@@ -160,15 +158,14 @@ def drift_bound(
     b = checks.positive_scalar(drift_offset, "drift_offset")
     d = checks.positive_scalar(level, "level")
     start = checks.positive_scalar(initial_potential, "initial_potential")
-    holds = d > 2 * b / (1 - rate)
-    if not is_traced(holds) and not holds.all():
-        raise Refusal(
-            f"the drift bound needs level > 2b / (1 − λ) = {np.max(2 * b / (1 - rate)):g}, but "
-            f"level is {d:g}",
-            "choose a larger small set",
-        )
-    if not is_traced(moves, start) and ((moves < 0).any() or start < 1):
-        raise Refusal("num_moves must be at least 0 and initial_potential at least 1")
+    least = 2 * b / (1 - rate)
+    holds = require(
+        d > least,
+        lambda: f"the drift bound needs level > 2b / (1 − λ) = {least.max():g}, but level is {d:g}",
+        "choose a larger small set",
+    )
+    cause = "num_moves must be at least 0 and initial_potential at least 1"
+    holds = holds & require((moves >= 0) & (start >= 1), cause)
     grid = (
         np.geomspace(1e-6, 0.999, 512)
         if tradeoff is None

@@ -10,10 +10,10 @@ import numpy as np
 from jaxlgs.convergence.bounds import log_beta
 from jaxlgs.convergence.curve import Assessment, assess_delta
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import is_traced
 from jaxlgs.core.errors import BudgetError, Refusal, Remedy
 from jaxlgs.core.streams import Stream
-from jaxlgs.distribution import LatticeGaussian, spherical_form
+from jaxlgs.core.tracing import is_traced
+from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.klein.kernel import sweep
 from jaxlgs.klein.plan import plan_klein
 from jaxlgs.lattices.distance import distance_in_span
@@ -61,7 +61,7 @@ def burn_in_for(algorithm: Chain, total_variation: float) -> tuple[int, Assessme
 def _log_beta(target: LatticeGaussian, proposal_sigma: np.ndarray | None) -> float:
     if proposal_sigma is None:
         return 0.0
-    lattice, center = spherical_form(target)
+    lattice, center = Form.of(target).spherical()
     distance = 0.0  # understating the distance only lengthens the burn-in
     with contextlib.suppress(BudgetError):
         distance = distance_in_span(lattice, center)

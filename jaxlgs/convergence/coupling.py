@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import is_traced
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Purpose, Stream, key_words
+from jaxlgs.core.tracing import require_concrete
 from jaxlgs.klein.kernel import Sweep, retrace, sweep
 from jaxlgs.samplers.chain import Chain, device_positions, select_lanes
 from jaxlgs.samplers.smk import Jump, SymmetricChain, WalkState
@@ -53,8 +53,7 @@ def coupled_total_variation(
     """
     if not isinstance(algorithm, SymmetricChain):
         raise Refusal("coupled_total_variation takes an smk chain", "for mhk use log_delta")
-    if is_traced(key, algorithm, initial_position):
-        raise Refusal("the length of the result depends on the run", "call this outside jit")
+    require_concrete("coupled_total_variation", key, algorithm, initial_position)
     num_pairs = checks.count(num_pairs, "num_pairs", minimum=_FEWEST_MOVERS)
     lag = checks.count(lag, "lag")
     max_moves = checks.count(max_moves, "max_moves", minimum=lag + 1)

@@ -10,12 +10,13 @@ import scipy.optimize
 from jaxlgs.convergence.delta import log_delta
 from jaxlgs.core.arrays import is_float32
 from jaxlgs.core.errors import BudgetError
-from jaxlgs.distribution import LatticeGaussian, log_mass_outside_span, spherical_form
+from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice
-from jaxlgs.samplers.smc import estimate_log_mass
-from jaxlgs.theta.mass import MAX_TERMS, theta_series
+from jaxlgs.particles.estimate import estimate_log_mass
+from jaxlgs.theta.mass import theta_series
+from jaxlgs.theta.planning import MAX_TERMS
 from jaxlgs.theta.profile import log_delta_floor_at
 
 _QUICK_TERMS = 1_000_000
@@ -88,7 +89,7 @@ def assess_curve(
 def assess_delta(target: LatticeGaussian) -> Assessment:
     """One point of the curve, with a certified sum only if that is quick."""
     sigma = np.array([float(target.sigma)])
-    return assess_curve(*spherical_form(target), sigma, _QUICK_TERMS).rows[0]
+    return assess_curve(*Form.of(target).spherical(), sigma, _QUICK_TERMS).rows[0]
 
 
 def _without_a_sum(lattice: Lattice, center: Center, sigma: float) -> Assessment:
@@ -100,5 +101,5 @@ def _without_a_sum(lattice: Lattice, center: Center, sigma: float) -> Assessment
         return bracket
     target = LatticeGaussian(lattice, sigma, center.value)
     log_mass, error = map(float, estimate_log_mass(jax.random.key(0), target, _PARTICLES))
-    value = log_mass - float(log_mass_outside_span(target)) - log_peak_mass(widths).sum()
+    value = log_mass - float(Form.of(target).log_outside_factor()) - log_peak_mass(widths).sum()
     return Assessment(min(value, 0.0), error, "estimate") if error < bracket.error else bracket

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, is_traced, with_value
+from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, namespace, with_value
 from jaxlgs.core.devices import Devices
-from jaxlgs.core.errors import Refusal
+from jaxlgs.core.tracing import in_units, is_traced, known_or, require
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.lattices.lattice import Lattice
 from jaxlgs.theta.mass import mass_in_span, optional_center
-from jaxlgs.theta.series import ThetaSeries, in_units
+from jaxlgs.theta.series import ThetaSeries
 from jaxlgs.theta.terms import Mass
 
 
@@ -37,7 +37,7 @@ def log_delta(
     point, sigma = optional_center(lattice, center), checks.positive_array(sigma, "sigma")
     mass = mass_in_span(lattice, sigma, point, series, devices)
     norms, counts = _distinct_norms(lattice.gram_schmidt_norms)
-    unit = 1.0 if is_traced(norms) else np.median(norms)
+    unit = np.median(known_or(norms, 1.0))
     return _log_delta(mass, in_units(sigma, unit), as_real(norms / unit), as_real(counts))
 
 
@@ -92,7 +92,7 @@ def mixing_time(
     353
     """
     epsilon = checks.probability(epsilon, "epsilon")
-    log_epsilon = jnp.log(epsilon) if is_traced(epsilon) else as_real(np.log(epsilon))
+    log_epsilon = as_real(namespace(epsilon).log(epsilon))
     rate = log_one_minus(log_delta(lattice, sigma, center, series, devices=devices))
     log_epsilon, rate = jnp.broadcast_arrays(log_epsilon, rate)
     return jnp.where(log_epsilon < 0, jnp.abs(log_epsilon / rate), jnp.nan)
@@ -107,8 +107,7 @@ def total_variation_bound(
 ) -> jax.Array:
     """(1 − δ)ᵗ, which bounds MHK's distance from the target after t moves from any start."""
     moves = checks.real_array(num_moves, "num_moves")
-    if not is_traced(moves) and (moves < 0).any():
-        raise Refusal("num_moves must be zero or positive")
+    require(moves >= 0, "num_moves must be zero or positive")
     rate = log_one_minus(log_delta(lattice, sigma, center, series))
     moves, rate = jnp.broadcast_arrays(as_real(moves), rate)
     return jnp.where(moves >= 0, jnp.exp(moves * rate), jnp.nan)

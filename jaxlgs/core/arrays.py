@@ -12,7 +12,6 @@ AnyArray: TypeAlias = Any
 
 SQRT_2PI = math.sqrt(2 * math.pi)
 _TIE_EPSILONS = 16
-X64_REMEDY = "enable float64 with jax.config.update('jax_enable_x64', True)"
 
 
 def real_dtype() -> np.dtype:
@@ -27,13 +26,9 @@ def is_float32() -> bool:
     return real_dtype() == np.float32
 
 
-def fits_floats(array: np.ndarray) -> bool:
+def fits_floats(array: AnyArray) -> AnyArray:
     """Whether the device's floats hold these entries, and modest multiples of them."""
-    return bool(np.abs(array).max() <= np.finfo(real_dtype()).max / 2**10)
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return abs(array).max() <= np.finfo(real_dtype()).max / 2**10
 
 
 def namespace(*arrays: Any) -> Any:
@@ -50,18 +45,6 @@ def as_inexact(value: Any) -> jax.Array:
     return jnp.asarray(value) if jnp.iscomplexobj(value) else as_real(value)
 
 
-def to_device(tree: Any) -> Any:
-    """Every leaf as a JAX array. Host values stay concrete even inside a trace."""
-
-    def convert(leaf: Any) -> jax.Array:
-        if is_traced(leaf):
-            return leaf
-        with jax.core.eval_context():
-            return jnp.asarray(np.asarray(leaf))
-
-    return jax.tree.map(convert, tree)
-
-
 def fresh_views(tree: Any) -> Any:
     """New views of the NumPy leaves, for arrays that outlive the trace they are about to enter.
 
@@ -69,18 +52,6 @@ def fresh_views(tree: Any) -> Any:
     and without `jax.enable_x64` fails to compile.
     """
     return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
-
-
-def without_derivatives(tree: Any) -> Any:
-    """`stop_gradient` for the traced leaves only, so that host values keep their precision."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
-
-
-def known_value(value: Any) -> AnyArray | None:
-    """The value behind an array, which `jax.grad` still knows and `jax.jit` does not."""
-    if isinstance(value, jax.core.Tracer):
-        return value.to_concrete_value()
-    return value
 
 
 def matmul(left: AnyArray, right: AnyArray) -> AnyArray:
@@ -107,9 +78,12 @@ def without_rounding(difference: jax.Array, size: AnyArray) -> jax.Array:
     return difference - jax.lax.stop_gradient(jnp.where(is_noise, difference, 0))
 
 
-def nan_unless(is_valid: AnyArray, value: AnyArray) -> jax.Array:
+def nan_unless(is_valid: AnyArray, tree: Any) -> Any:
     """NaN where invalid. A product, not a select, so that the derivatives are NaN there too."""
-    return value * jnp.where(is_valid, 1.0, jnp.nan).astype(value.dtype)
+    if namespace(is_valid) is np and np.all(is_valid):
+        return tree
+    factor = jnp.where(is_valid, 1.0, jnp.nan)
+    return jax.tree.map(lambda leaf: leaf * factor.astype(leaf.dtype), tree)
 
 
 def ceil_divide(numerator: int, denominator: int) -> int:

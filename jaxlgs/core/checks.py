@@ -11,8 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlgs.core.arrays import X64_REMEDY, AnyArray, as_real, integer_dtype, is_traced
-from jaxlgs.core.errors import Refusal
+from jaxlgs.core.arrays import AnyArray, as_real, integer_dtype, is_float32, namespace
+from jaxlgs.core.errors import FLOAT64, REDUCE, BudgetError, Refusal, Remedy
+from jaxlgs.core.tracing import alike, is_traced, require, require_concrete, to_device
+
+_MOVE_CENTER = "subtract a nearby lattice point from the centre"
 
 
 def real_array(value: Any, name: str) -> AnyArray:
@@ -33,8 +36,7 @@ def real_array(value: Any, name: str) -> AnyArray:
 
 def positive_array(value: Any, name: str) -> AnyArray:
     array = real_array(value, name)
-    if not is_traced(array) and (array <= 0).any():
-        raise Refusal(f"{name} must be positive, but got {array.min():g}")
+    require(array > 0, lambda: f"{name} must be positive, but got {array.min():g}")
     return array
 
 
@@ -54,14 +56,12 @@ def is_positive(value: AnyArray) -> AnyArray:
 
 def probability(value: Any, name: str) -> AnyArray:
     array = positive_array(value, name)
-    if not is_traced(array) and (array >= 1).any():
-        raise Refusal(f"{name} must lie strictly between 0 and 1, but got {array.max():g}")
+    require(array < 1, lambda: f"{name} must lie strictly between 0 and 1, but got {array.max():g}")
     return array
 
 
 def count(value: Any, name: str, minimum: int = 1) -> int:
-    if is_traced(value):
-        raise Refusal(f"{name} fixes the work's shape and cannot be traced", "mark it static")
+    require_concrete(f"shaping the work by {name}", value, remedy="mark it static")
     try:
         number = operator.index(value)
     except TypeError:
@@ -82,17 +82,15 @@ def coefficient_array(value: Any, dimension: int, name: str = "coefficients") ->
     """Integers of shape (..., dimension): int64 on the host, or traced and marked where bad."""
     array: AnyArray
     if is_traced(value):
-        given, lowest = jnp.asarray(value), np.iinfo(integer_dtype()).min
+        given = jnp.asarray(value)
         array = given.astype(integer_dtype())
         if jnp.issubdtype(given.dtype, jnp.floating):
-            is_sound = (given == jnp.round(given)) & (jnp.abs(given) < -float(lowest))
-            array = jnp.where(is_sound, array, lowest)
+            is_sound = (given == jnp.round(given)) & require_integer_range(abs(given), name)
+            array = marked_unless(is_sound, array)
     else:
         floats = real_array(value, name)
-        if (floats != np.round(floats)).any():
-            raise Refusal(f"{name} must be integers: the x of a lattice point Bx, not the point")
-        if (np.abs(floats) >= 2.0**63).any():
-            raise Refusal(f"{name} overflow int64", "reduce the basis or move the centre")
+        require(floats % 1 == 0, f"{name} must be integers: the x of a point Bx, not the point")
+        require(abs(floats) < 2.0**63, f"{name} overflow int64", REDUCE, _MOVE_CENTER)
         array = np.asarray(value).astype(np.int64)
     require_last_axis(array, dimension, name, "each basis vector")
     return array
@@ -103,13 +101,32 @@ def is_marked(integers: AnyArray) -> AnyArray:
     return integers == np.iinfo(integers.dtype).min
 
 
-def require_integer_range(largest: float, what: str) -> None:
-    dtype = integer_dtype()
-    if not largest < np.iinfo(dtype).max:
-        remedy = "lower sigma, subtract a nearby lattice point from the centre, or pass reduce=True"
-        if dtype == np.int32:
-            remedy = f"{X64_REMEDY}, {remedy}"
-        raise Refusal(f"{what} reach {largest:.3g} and would overflow {dtype}", f"{remedy}")
+def marked_unless(is_valid: AnyArray, integers: jax.Array) -> jax.Array:
+    return jnp.where(is_valid, integers, np.iinfo(integers.dtype).min)
+
+
+def require_integer_range(sizes: AnyArray, what: str) -> AnyArray:
+    """Whether the device's integers hold numbers of these sizes, which floats may have rounded."""
+    dtype, sizes = integer_dtype(), namespace(sizes).asarray(sizes, float)
+    return require(
+        sizes < np.iinfo(dtype).max * (1 - 16 * float(np.finfo(sizes.dtype).eps)),
+        lambda: f"{what} reach {sizes.max():.3g} and would overflow {dtype}",
+        *float64_or("lower sigma", _MOVE_CENTER, REDUCE),
+    )
+
+
+def float64_or(*remedies: str | Remedy) -> tuple[str | Remedy, ...]:
+    return (FLOAT64, *remedies) if is_float32() else remedies
+
+
+def device_integers(integers: AnyArray, what: str, reach: AnyArray = 0.0) -> tuple[AnyArray, ...]:
+    """In the device's type, and whether each stays in range when moved by up to `reach`."""
+    bounded = integers.clip(-(10**300), 10**300) if integers.dtype == object else integers
+    sizes = abs(bounded.astype(float))
+    require_integer_range(sizes, what)
+    sizes, reach = namespace(sizes, reach).broadcast_arrays(*alike(sizes, reach))
+    fits = require_integer_range(sizes + reach, what)
+    return to_device(integers.astype(integer_dtype())), fits
 
 
 def _memory_limit() -> int | None:
@@ -129,11 +146,8 @@ def require_memory(num_values: int, what: str, remedy: str) -> None:
     """Refuses a result of `num_values` numbers that cannot fit, with a working copy, in memory."""
     needed, limit = 2 * num_values * integer_dtype().itemsize, _memory_limit()
     if limit is not None and needed > limit:
-        raise Refusal(
-            f"{what} need about {needed / 1000000000.0:.3g} GB of memory, and there is "
-            f"{limit / 1000000000.0:.3g} GB",
-            f"{remedy}",
-        )
+        sizes = f"{needed / 1e9:.3g} GB of memory, and there is {limit / 1e9:.3g} GB"
+        raise BudgetError(f"{what} need about {sizes}", remedy)
 
 
 def import_optional(module: str, extra: str) -> ModuleType:

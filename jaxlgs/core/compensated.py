@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlgs.core.arrays import AnyArray, as_real, is_traced, matmul, real_dtype, with_value
+from jaxlgs.core.arrays import AnyArray, as_real, matmul, real_dtype, with_value
+from jaxlgs.core.tracing import is_traced
 
 
 def float32_remainder(value: AnyArray) -> AnyArray:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxlgs.core.arrays import ceil_divide, is_traced
+from jaxlgs.core.arrays import ceil_divide
 from jaxlgs.core.errors import Refusal
+from jaxlgs.core.tracing import is_traced
 
 Devices: TypeAlias = Mesh | Sequence[Any] | None
 

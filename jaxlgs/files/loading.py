@@ -12,7 +12,7 @@ from jaxlgs.lattices.exact import exact_array, integer_product, narrowest_intege
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice, concrete_lattice, host_data
 from jaxlgs.lattices.named import KNOWN_NAMES, named_lattice, parse_name
-from jaxlgs.lattices.reduction import reduce_basis, reduce_if_quick
+from jaxlgs.lattices.reduction import reduce_basis
 
 
 class Loaded(NamedTuple):
@@ -62,9 +62,9 @@ def load_lattice(
         raise Refusal(f"unknown lattice {name!r}: no such file, and the names are {KNOWN_NAMES}")
     if reduce is False or (loaded.transform is not None and block_size is None):
         return loaded
-    lattice, transform = (
-        reduce_basis(loaded.lattice, block_size) if reduce else reduce_if_quick(loaded.lattice)
-    )
+    lattice, _, _, transform = Frame.of(loaded.lattice).reduced()
+    if reduce:
+        lattice, transform = reduce_basis(loaded.lattice, block_size)
     if transform is not None and loaded.transform is not None:
         transform = integer_product(loaded.transform, transform)
     return loaded._replace(lattice=lattice, transform=transform)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, is_traced, namespace, nan_unless
+from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, namespace, nan_unless
 from jaxlgs.integers.quantile import horner
 
 # At the seam both sums fall equally fast, and four terms leave an error below exp(−60).
@@ -90,6 +90,4 @@ def log_integer_mass(sigma: Any, center: Any = 0.0) -> jax.Array:
     0.91894
     """
     sigma, center = checks.positive_array(sigma, "sigma"), checks.real_array(center, "center")
-    if not is_traced(center):
-        center = center - center.round()
-    return _log_mass_or_nan(as_real(sigma), as_real(center))
+    return _log_mass_or_nan(as_real(sigma), as_real(center - center.round()))

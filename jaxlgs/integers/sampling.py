@@ -10,17 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import (
-    X64_REMEDY,
-    AnyArray,
-    as_real,
-    integer_dtype,
-    is_float32,
-    is_traced,
-    namespace,
-)
+from jaxlgs.core.arrays import AnyArray, as_real, namespace
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Purpose, Stream, key_words
+from jaxlgs.core.tracing import require
 from jaxlgs.integers.inversion import draw_level, largest_exact_integer, reach_in_widths, tabulate
 
 
@@ -43,30 +36,18 @@ def sample_integers(
     """
     sigma, center = checks.positive_array(sigma, "sigma"), checks.real_array(center, "center")
     shape = _result_shape(sigma, center, shape)
-    if not is_traced(sigma) and _reach(sigma).max(initial=0) > largest_exact_integer():
-        remedy = X64_REMEDY if is_float32() else "sample a continuous normal and round it"
-        raise Refusal(f"sigma = {sigma.max():g} is too wide for the device's floats", f"{remedy}")
-
-    xp = namespace(center)
-    nearest = xp.round(center)
-    fraction = center - nearest
-    if not is_traced(center):
-        reach = 0.0 if is_traced(sigma) else _reach(sigma).max(initial=0)
-        checks.require_integer_range(np.abs(nearest).max(initial=0) + reach, "the draws")
-    draws, is_valid = _sample(
-        key_words(key),
-        as_real(sigma),
-        jnp.asarray(nearest.astype(integer_dtype())),
-        as_real(xp.abs(nearest)),
-        as_real(fraction),
-        as_real(0.5 - xp.abs(fraction)),
-        shape,
+    nearest, reach = namespace(center).round(center), sigma * reach_in_widths() + 1
+    is_narrow_enough = require(
+        reach <= largest_exact_integer(),
+        lambda: f"sigma = {sigma.max():g} is too wide for the device's floats",
+        *checks.float64_or("sample a continuous normal and round it"),
     )
+    fraction = center - nearest
+    nearest, fits = checks.device_integers(nearest, "the draws", reach)
+    flags = checks.is_positive(sigma), is_narrow_enough, fits
+    reals = map(as_real, (sigma, fraction, 0.5 - abs(fraction)))
+    draws, is_valid = _sample(key_words(key), nearest, flags, *reals, shape)
     return (draws, is_valid) if return_valid else draws
-
-
-def _reach(sigma: AnyArray) -> AnyArray:
-    return sigma * reach_in_widths() + 1
 
 
 def _result_shape(sigma: AnyArray, center: AnyArray, shape: Any) -> tuple[int, ...]:
@@ -89,32 +70,22 @@ def _result_shape(sigma: AnyArray, center: AnyArray, shape: Any) -> tuple[int, .
 @functools.partial(jax.jit, static_argnames="shape")
 def _sample(
     words: jax.Array,
-    sigma: jax.Array,
     nearest: jax.Array,
-    distance: jax.Array,
+    flags: tuple[jax.Array, ...],
+    sigma: jax.Array,
     fraction: jax.Array,
     tie_gap: jax.Array,
     shape: tuple[int, ...],
 ) -> tuple[jax.Array, jax.Array]:
-    sigma, distance, fraction, tie_gap = jax.lax.stop_gradient((sigma, distance, fraction, tie_gap))
+    sigma, fraction, tie_gap = jax.lax.stop_gradient((sigma, fraction, tie_gap))
     if sigma.ndim:
         sigma = jax.lax.broadcast_to_rank(sigma, len(shape))
-    nearest, distance, fraction, tie_gap = (
-        jnp.broadcast_to(array, shape) for array in (nearest, distance, fraction, tie_gap)
-    )
     lanes = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    _, nearest, fraction, tie_gap, *each = jnp.broadcast_arrays(
+        lanes, nearest, fraction, tie_gap, *flags
+    )
     stream = Stream.from_words(words).at_lanes(lanes)
-    draw = draw_level(
-        tabulate(sigma),
-        fraction,
-        stream.signed_uniform(Purpose.LEVEL),
-        stream.coarse_uniform,
-        tie_gap,
-    )
-    limits = np.iinfo(nearest.dtype)
-    is_valid = (
-        checks.is_positive(sigma)
-        & (_reach(sigma) <= largest_exact_integer())
-        & (distance + _reach(sigma) < float(limits.max))
-    )
-    return jnp.where(is_valid, nearest + draw.step.astype(nearest.dtype), limits.min), is_valid
+    uniform = stream.signed_uniform(Purpose.LEVEL)
+    step = draw_level(tabulate(sigma), fraction, uniform, stream.coarse_uniform, tie_gap).step
+    is_valid = jnp.stack(each).all(axis=0)
+    return checks.marked_unless(is_valid, nearest + step.astype(nearest.dtype)), is_valid

@@ -8,8 +8,8 @@ import jax
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.klein.readout import Draws
 from jaxlgs.klein.sampling import klein_sample
+from jaxlgs.rejection.exact import exact_sampler
 from jaxlgs.samplers.chain import Chain
-from jaxlgs.samplers.exact import exact_sampler
 from jaxlgs.samplers.gibbs import gibbs
 from jaxlgs.samplers.mhk import mhk
 from jaxlgs.samplers.mtmk import mtmk

@@ -17,7 +17,8 @@ from jaxlgs.core.arrays import matmul
 from jaxlgs.core.streams import Purpose, Stream
 from jaxlgs.integers.inversion import draw_level, precision_of
 from jaxlgs.integers.normalizer import log_level_mass, log_peak_mass
-from jaxlgs.klein.plan import Coupling, KleinPlan
+from jaxlgs.klein.plan import KleinPlan
+from jaxlgs.prepare.plan import Coupling
 
 
 class Sweep(NamedTuple):

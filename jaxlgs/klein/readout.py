@@ -5,28 +5,21 @@ from typing import NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import (
-    X64_REMEDY,
     AnyArray,
     as_real,
     expand_like,
     fits_floats,
-    integer_dtype,
-    is_traced,
     matmul,
     nan_unless,
     real_dtype,
-    to_device,
-    without_derivatives,
 )
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import pytree
-from jaxlgs.klein.plan import fits_integers, reach
-from jaxlgs.lattices.exact import integer_product, quotients
-from jaxlgs.lattices.frame import Center, Frame, device_anchor
+from jaxlgs.core.tracing import require, to_device, without_derivatives
+from jaxlgs.prepare.problem import Problem
 
 
 @pytree
@@ -53,36 +46,16 @@ class Readout(NamedTuple):
     is_valid: jax.Array
 
     @classmethod
-    def of(
-        cls,
-        frame: Frame,
-        anchor: AnyArray,
-        widths: AnyArray,
-        transform: np.ndarray | None = None,
-        shift: AnyArray = None,
-    ) -> "Readout":
-        """For a kernel that runs on `frame`, whose basis is the caller's times `transform`."""
-        shift = np.zeros(frame.lattice.ambient_dimension) if shift is None else shift
-        shift = shift if is_traced(shift) else np.asarray(shift, np.float64)
-        origin, basis = -frame.residual(Center(-shift), anchor), frame.lattice.basis
+    def of(cls, problem: Problem) -> "Readout":
+        frame, transform = problem.frame, problem.frame.transform
+        origin, basis = frame.points(problem.placement.anchor, problem.shift), frame.lattice.basis
         for part in (origin, basis):
-            if not is_traced(part) and not fits_floats(part):
-                raise Refusal(f"the points would overflow {real_dtype()}", f"{X64_REMEDY}")
-        inverse_coupling, is_valid = frame.levels.inverse_coupling, True
+            cause = f"the points would overflow {real_dtype()}"
+            require(fits_floats(part), cause, *checks.float64_or("scale the lattice down"))
         if transform is not None:
-            floats = quotients(transform)
-            checks.require_integer_range(np.abs(floats).max(), "coefficients in the given basis")
-            inverse_coupling = floats @ inverse_coupling
-            if is_traced(anchor):
-                is_valid = fits_integers(matmul(as_real(anchor), floats.T), 0.0)
-                anchor = matmul(anchor, transform.T.astype(integer_dtype()))
-            else:
-                anchor = integer_product(np.atleast_2d(anchor), transform.T).reshape(anchor.shape)
-            transform = transform.astype(integer_dtype())
-        steps = reach(inverse_coupling, widths)
-        anchor = device_anchor(anchor, 0.0 if is_traced(steps) else steps.max())
-        readout = cls(anchor, transform, origin, basis, is_valid & fits_integers(anchor, steps))
-        return to_device(without_derivatives(readout))
+            transform, _ = checks.device_integers(transform, "coefficients in the given basis")
+        anchor, is_valid = problem.anchor()
+        return to_device(without_derivatives(cls(anchor, transform, origin, basis, is_valid)))
 
     def draws(self, steps: jax.Array, num_trials: AnyArray, is_valid: jax.Array) -> Draws:
         """From steps of shape (N, n)."""

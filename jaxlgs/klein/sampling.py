@@ -6,15 +6,17 @@ import jax
 from jax.sharding import Mesh
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_real, expand_like, is_traced, namespace, nan_unless
+from jaxlgs.core.arrays import as_real, expand_like, namespace, nan_unless
 from jaxlgs.core.compiling import tuned_jit
 from jaxlgs.core.devices import Devices, Tiling, busy_lanes, replicate, resolve_mesh, tile_lanes
 from jaxlgs.core.streams import Stream, key_words
-from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, level_deviations, sigma_of
+from jaxlgs.core.tracing import alike
+from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.integers.normalizer import log_mass_over_nearest
 from jaxlgs.klein.kernel import sweep
-from jaxlgs.klein.plan import KleinPlan, plan_levels
+from jaxlgs.klein.plan import KleinPlan
 from jaxlgs.klein.readout import Draws, Readout, checked_num_samples
+from jaxlgs.prepare.problem import prepare
 
 
 def klein_sample(
@@ -29,10 +31,8 @@ def klein_sample(
     >>> lgs.klein_sample(jax.random.key(0), target, 1000).points.shape
     (1000, 4)
     """
-    frame = frame_of(target)
-    placement, widths = frame.place(center_of(target)), sigma_of(target) / frame.levels.norms
-    plan = plan_levels(frame.levels, widths, placement.offset, placement.anchor)
-    readout = Readout.of(frame, placement.anchor, widths, shift=target.shift)
+    problem = prepare(Form.of(target))
+    plan, readout = problem.plan, Readout.of(problem)
     num_samples = checked_num_samples(num_samples, readout)
     inputs = key_words(key), plan, readout
     mesh = resolve_mesh(devices, inputs, worthwhile=num_samples > busy_lanes(plan.dimension))
@@ -61,13 +61,11 @@ def klein_log_prob(target: LatticeGaussian, coefficients: Any) -> jax.Array:
     >>> round(float(jnp.exp(lgs.klein_log_prob(target, [0] * 8))), 5)
     0.30405
     """
-    frame, sigma = frame_of(target), sigma_of(target)
-    deviations = level_deviations(target, frame, coefficients)
-    widths = expand_like(sigma / frame.levels.norms, deviations)
-    if is_traced(deviations, widths):
-        deviations, widths = as_real(deviations), as_real(widths)
+    form = Form.of(target)
+    deviations, widths = alike(form.deviations(coefficients), form.sigma / form.frame.levels.norms)
+    widths = expand_like(widths, deviations)
     # Each term is measured from the nearest integer's, as the two are huge at small σ.
     steps = namespace(deviations).round(deviations)
     excess = steps * (deviations - steps / 2) / widths / widths
     terms = excess + log_mass_over_nearest(widths, deviations)
-    return nan_unless(checks.is_positive(sigma), as_real(-terms.sum(axis=-1)))
+    return nan_unless(checks.is_positive(form.sigma), as_real(-terms.sum(axis=-1)))

@@ -11,7 +11,9 @@ from typing import Any
 import flint
 import numpy as np
 
+from jaxlgs.core.arrays import AnyArray, as_real
 from jaxlgs.core.errors import Refusal
+from jaxlgs.core.tracing import is_traced
 
 _MAX_BITS = 2**32
 
@@ -81,6 +83,10 @@ def exact_array(value: Any, name: str) -> np.ndarray:
     floats = np.array([_to_float(entry) for entry in exact], dtype=np.float64)
     is_lossless = all(map(operator.eq, exact, floats.tolist()))
     return (floats if is_lossless else exact).reshape(array.shape)
+
+
+def exact_or_traced(value: Any, name: str) -> AnyArray:
+    return as_real(value) if is_traced(value) else exact_array(value, name)
 
 
 def _fits_float(integers: np.ndarray) -> bool:

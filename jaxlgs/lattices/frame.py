@@ -16,16 +16,21 @@ from jaxlgs.core.arrays import (
     expand_like,
     fresh_views,
     integer_dtype,
-    is_traced,
     matmul,
     namespace,
     nan_unless,
-    to_device,
 )
 from jaxlgs.core.compensated import float32_remainder, usable_remainder
 from jaxlgs.core.errors import Refusal
+from jaxlgs.core.tracing import in_units, is_traced, known_or
 from jaxlgs.lattices.admission import EXACT_DIMENSION
-from jaxlgs.lattices.exact import ExactMatrix, exact_array, narrowest_integers, quotients
+from jaxlgs.lattices.exact import (
+    ExactMatrix,
+    exact_or_traced,
+    integer_product,
+    narrowest_integers,
+    quotients,
+)
 from jaxlgs.lattices.gram_schmidt import GramSchmidt, exact_projector
 from jaxlgs.lattices.lattice import (
     Lattice,
@@ -36,11 +41,13 @@ from jaxlgs.lattices.lattice import (
     subtract_points,
     transformed,
 )
-from jaxlgs.lattices.reduction import reduce_if_quick
+from jaxlgs.lattices.reduction import reduce_basis
 
 # Float64 suffices while the numbers that cancel are below this many Gram–Schmidt norms.
 _FLOATS_SUFFICE = 2.0**16
 _MAX_REFINEMENTS = 100
+# Beyond this, LLL can take minutes, so it runs only when the caller asks for it.
+AUTOMATIC_REDUCTION_DIMENSION = 128
 # Projecting a residual of this many Gram–Schmidt norms is off by a millionth of one.
 _BLURRING = 2.0**33
 # Past this condition, Babai's point can be so far off that float32 loses the residual.
@@ -58,7 +65,7 @@ class Center(NamedTuple):
         require_lattice(lattice)
         if center is None:
             return cls(np.zeros(lattice.ambient_dimension))
-        value = as_real(center) if is_traced(center) else exact_array(center, name)
+        value = exact_or_traced(center, name)
         if value.ndim == 0 and lattice.ambient_dimension == 1:
             value = value.reshape(1)
         checks.require_last_axis(value, lattice.ambient_dimension, name, "each coordinate")
@@ -110,28 +117,45 @@ class Frame(NamedTuple):
     lattice: Lattice
     levels: GramSchmidt
     whitening: AnyArray = None
+    transform: np.ndarray | None = None  # the basis is the caller's times this
 
     @classmethod
     def of(cls, lattice: Lattice, whitening: AnyArray = None) -> "Frame":
-        if whitening is None:
-            return cls(lattice, gram_schmidt(lattice))
+        require_lattice(lattice)
         levels = gram_schmidt(whitened(lattice, whitening))
-        return cls(
-            lattice, levels._replace(projector=matmul(levels.projector, whitening)), whitening
-        )
+        if whitening is not None:
+            levels = levels._replace(projector=matmul(levels.projector, whitening))
+        return cls(lattice, levels, whitening)
 
-    @classmethod
-    def short(cls, lattice: Lattice, whitening: AnyArray = None) -> "Frame":
-        """On a reduced basis if the given one is concrete and skewed, for short residuals."""
-        if is_traced(lattice):
-            return cls.of(lattice, whitening)
-        is_plain = whitening is None or is_traced(whitening)
-        spherical = lattice if is_plain else whitened(lattice, whitening)
-        if gram_schmidt(spherical).condition() > _WELL_CONDITIONED:
-            reduced, transform = reduce_if_quick(spherical)
-            if transform is not None:
-                lattice = reduced if is_plain else transformed(lattice, transform)
-        return cls.of(lattice, whitening)
+    def reduced(self) -> "Frame":
+        """On an LLL basis, if the given one is concrete and reducing it is quick."""
+        if is_traced(self.lattice) or self.lattice.dimension > AUTOMATIC_REDUCTION_DIMENSION:
+            return self
+        metric = known_or(self.whitening, None)
+        reduced, transform = reduce_basis(whitened(self.lattice, metric))
+        if np.array_equal(transform, np.eye(len(transform), dtype=int)):
+            return self
+        lattice = reduced if metric is None else transformed(self.lattice, transform)
+        return Frame.of(lattice, self.whitening)._replace(transform=transform)
+
+    def short(self) -> "Frame":
+        """Reduced only if skewed: enough for results that do not depend on the basis."""
+        is_short = known_or(self.levels.condition() <= _WELL_CONDITIONED, False)
+        return self if is_short else self.reduced()
+
+    def whiten(self, vectors: AnyArray) -> AnyArray:
+        return vectors if self.whitening is None else matmul(vectors, self.whitening.T)
+
+    def in_given_basis(self, coefficients: AnyArray) -> AnyArray:
+        """Traced coefficients that overflow there are marked."""
+        if self.transform is None:
+            return coefficients
+        if not is_traced(coefficients):
+            rows = integer_product(np.atleast_2d(coefficients), self.transform.T)
+            return rows.reshape(coefficients.shape)
+        sizes = abs(matmul(as_real(coefficients), quotients(self.transform).T))
+        integers = matmul(coefficients, self.transform.T.astype(integer_dtype()))
+        return checks.marked_unless(sizes < 0.999 * np.iinfo(integers.dtype).max, integers)
 
     def residual(self, center: Center, coefficients: AnyArray) -> AnyArray:
         """c − Bx, accurate even where both are huge."""
@@ -146,6 +170,11 @@ class Frame(NamedTuple):
         if size < _FLOATS_SUFFICE * host.gram_schmidt.norms.min():
             return center.floats() - x @ host.basis.T
         return quotients(center.less_points(self.lattice, coefficients))
+
+    def points(self, coefficients: AnyArray, shift: AnyArray = None) -> AnyArray:
+        """Bx + shift."""
+        shift = np.zeros(self.lattice.ambient_dimension) if shift is None else shift
+        return -self.residual(Center(-checks.real_array(shift, "the shift")), coefficients)
 
     def offsets(self, center: Center, coefficients: AnyArray) -> AnyArray:
         """c − Bx along each level, accurate even if it is huge along another or off the span."""
@@ -201,17 +230,28 @@ class Frame(NamedTuple):
         return Placement(narrowest_integers(anchor), residual, offset)
 
     def _place_traced(self, center: Center, bias: AnyArray) -> Placement:
-        frozen, (residual, _) = jax.lax.stop_gradient((fresh_views(self), center.on_device()))
-        coupling, bias = as_real(frozen.levels.coupling), expand_like(as_real(bias), residual)
-        rough = _traced_nearest_plane(coupling, frozen.along_levels(residual) - bias)
+        levels, (residual, _) = jax.lax.stop_gradient(
+            (fresh_views(self.levels), center.on_device())
+        )
+        coupling, bias = as_real(levels.coupling), expand_like(as_real(bias), residual)
+        rough = _traced_nearest_plane(coupling, matmul(residual, levels.projector.T) - bias)
         anchor = rough.astype(integer_dtype())
         # The rough pass rounds a far centre. A second one, on the exact leftover, mends that.
         residual = jax.lax.stop_gradient(self.residual(center, anchor))
-        step = _traced_nearest_plane(coupling, frozen.along_levels(residual) - bias)
+        step = _traced_nearest_plane(coupling, matmul(residual, levels.projector.T) - bias)
         anchor = anchor + step.astype(integer_dtype())
         fits = (jnp.abs(rough) < 0.999 * np.iinfo(anchor.dtype).max).all(axis=-1, keepdims=True)
         residual = nan_unless(fits, self.residual(center, anchor))
         return Placement(anchor, residual, self.along_levels(residual))
+
+    def log_outside_factor(self, center: Center, sigma: AnyArray) -> jax.Array:
+        """−d² / 2σ², where d is the centre's distance from the span, for σ of any shape."""
+        if self.lattice.ambient_dimension == self.lattice.dimension:
+            return as_real(0.0)
+        frame = self.short()
+        outside = frame.whiten(frame.outside_span(frame.place(center).residual))
+        sigma = sigma[..., None]
+        return -(in_units(expand_like(outside, sigma), sigma) ** 2).sum(axis=-1) / 2
 
     def outside_span(self, residual: AnyArray) -> AnyArray:
         """The part of a residual that no combination of the basis reaches."""
@@ -225,6 +265,8 @@ def _is_placed(offsets: np.ndarray) -> bool:
 
 
 def whitened(lattice: Lattice, whitening: AnyArray) -> Lattice:
+    if whitening is None:
+        return lattice
     if is_traced(lattice, whitening):
         return Lattice.from_columns(matmul(as_real(whitening), as_real(lattice.basis)))
     host, matrix = host_data(lattice), np.asarray(whitening, np.float64)
@@ -250,15 +292,6 @@ def _traced_nearest_plane(coupling: jax.Array, offsets: jax.Array) -> jax.Array:
     return jax.lax.scan(round_level, jnp.zeros_like(offsets), levels, reverse=True)[0]
 
 
-def device_anchor(anchor: AnyArray, reach: float = 0.0) -> jax.Array:
-    """The anchor in the device's integer type, refused if it or the draws round it overflow."""
-    if is_traced(anchor):
-        return anchor
-    largest = float(quotients(np.abs(anchor).max(initial=0, keepdims=True)).item())
-    checks.require_integer_range(largest + reach, "the coefficients")
-    return to_device(anchor.astype(integer_dtype()))
-
-
 def babai(lattice: Lattice, center: Any, *, return_valid: bool = False) -> Any:
     """The coefficients of Babai's nearest-plane point, for one centre or a batch (..., m).
 
@@ -268,9 +301,8 @@ def babai(lattice: Lattice, center: Any, *, return_valid: bool = False) -> Any:
     >>> lgs.babai(lgs.Lattice.from_rows([[2, 0], [1, 0.5]]), [2.9, 0.6]).tolist()
     [1, 1]
     """
-    checked = Center.checked(lattice, center)
-    placement = Frame.of(lattice).place(checked)
-    anchor = device_anchor(placement.anchor)
+    placement = Frame.of(lattice).place(Center.checked(lattice, center))
+    anchor, _ = checks.device_integers(placement.anchor, "the coefficients")
     is_valid = jnp.isfinite(placement.offset).all(axis=-1)
-    anchor = jnp.where(is_valid[..., None], anchor, np.iinfo(anchor.dtype).min)
+    anchor = checks.marked_unless(is_valid[..., None], anchor)
     return (anchor, is_valid) if return_valid else anchor

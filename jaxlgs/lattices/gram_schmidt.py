@@ -132,4 +132,4 @@ def traced_gram_schmidt(basis: jax.Array) -> GramSchmidt:
     result = GramSchmidt(jnp.abs(diagonal[:, 0]), coupling, inverse, orthonormal.T / diagonal)
     limit = math.sqrt(10 / float(jnp.finfo(basis.dtype).eps))
     is_sound = jax.lax.stop_gradient(result).condition() < limit
-    return jax.tree.map(lambda part: nan_unless(is_sound, part), result)
+    return nan_unless(is_sound, result)

@@ -9,15 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import (
-    AnyArray,
-    as_real,
-    expand_like,
-    fresh_views,
-    is_traced,
-    matmul,
-    namespace,
-)
+from jaxlgs.core.arrays import AnyArray, as_real, expand_like, fresh_views, matmul, namespace
 from jaxlgs.core.compensated import (
     float32_remainder,
     host_value,
@@ -26,8 +18,9 @@ from jaxlgs.core.compensated import (
 )
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import host_field, pytree
+from jaxlgs.core.tracing import is_traced, require_concrete
 from jaxlgs.lattices import admission
-from jaxlgs.lattices.exact import ExactMatrix, exact_array, to_flint
+from jaxlgs.lattices.exact import ExactMatrix, exact_array, exact_or_traced, to_flint
 from jaxlgs.lattices.gram_schmidt import GramSchmidt, exact_gram_schmidt, traced_gram_schmidt
 
 
@@ -89,8 +82,7 @@ class Lattice:
     @classmethod
     def from_rows(cls, matrix: Any, reduce: bool = False) -> "Lattice":
         """The lattice of the rows, as fplll and Sage write a basis."""
-        rows = as_real(matrix) if is_traced(matrix) else exact_array(matrix, "the basis")
-        return cls.from_columns(rows.T, reduce)
+        return cls.from_columns(exact_or_traced(matrix, "the basis").T, reduce)
 
     @classmethod
     def from_gram(cls, matrix: Any, reduce: bool = False) -> "Lattice":
@@ -193,7 +185,7 @@ def concrete_lattice(basis: np.ndarray | ExactMatrix, family: Family | None = No
 
 def _traced_lattice(basis: jax.Array, reduce: bool = False) -> Lattice:
     if reduce:
-        raise Refusal("reduction runs on the host and needs a concrete basis", "do it before jit")
+        require_concrete("reduction", basis)
     admission.require_basis_shape(basis)
     return Lattice(basis, jnp.zeros_like(basis))
 
@@ -208,8 +200,7 @@ def require_lattice(lattice: Any) -> None:
 
 def host_data(lattice: Lattice) -> HostData:
     if lattice._host is None:
-        if is_traced(lattice):
-            raise Refusal("this runs on the host and needs a concrete basis", "do it before jit")
+        require_concrete("exact arithmetic", lattice)
         admission.require_basis_shape(lattice.basis)
         basis = checks.real_array(host_value(lattice.basis, lattice._remainder), "the basis")
         lattice._host = HostData(basis, admission.admit(basis, None))
@@ -237,10 +228,7 @@ def transformed(lattice: Lattice, transform: np.ndarray) -> Lattice:
     if not is_traced(lattice):
         host = host_data(lattice)
         return concrete_lattice(host.exact.times(transform), host.family)
-    checks.require_integer_range(
-        float(np.abs(transform).max()), "the entries of the change of basis"
-    )
-    columns = jnp.asarray(transform.T.astype(np.int64))
+    columns, _ = checks.device_integers(transform.T, "the entries of the change of basis")
     return _traced_lattice(
         -subtract_points(jnp.zeros(lattice.ambient_dimension), lattice, columns).T
     )

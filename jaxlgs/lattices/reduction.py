@@ -6,9 +6,6 @@ from jaxlgs.core import checks
 from jaxlgs.lattices.lattice import Lattice, host_data, require_lattice, transformed
 from jaxlgs.lattices.unimodular import bkz_transform, lll_transform
 
-# Beyond this, LLL can take minutes, so it runs only when the caller asks for it.
-AUTOMATIC_REDUCTION_DIMENSION = 128
-
 
 def reduce_basis(lattice: Lattice, block_size: int | None = None) -> tuple[Lattice, np.ndarray]:
     """The same lattice on a reduced basis, and U with `reduced.basis == lattice.basis @ U`.
@@ -32,12 +29,3 @@ def reduce_basis(lattice: Lattice, block_size: int | None = None) -> tuple[Latti
         host.plans[plan] = transformed(lattice, transform), transform
     reduced, transform = host.plans[plan]
     return reduced, transform.copy()
-
-
-def reduce_if_quick(lattice: Lattice) -> tuple[Lattice, np.ndarray | None]:
-    """`reduce_basis` for callers that did not ask for it. The transform is None if unchanged."""
-    if lattice.dimension > AUTOMATIC_REDUCTION_DIMENSION:
-        return lattice, None
-    reduced, transform = reduce_basis(lattice)
-    is_unchanged = np.array_equal(transform, np.eye(lattice.dimension, dtype=int))
-    return (lattice, None) if is_unchanged else (reduced, transform)

@@ -9,8 +9,8 @@ import numpy as np
 import optax
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import SQRT_2PI, as_real, is_traced
-from jaxlgs.core.errors import Refusal
+from jaxlgs.core.arrays import SQRT_2PI, as_real
+from jaxlgs.core.tracing import require_concrete
 from jaxlgs.lattices.lattice import Lattice
 from jaxlgs.theta.flatness import log_flatness_factor
 from jaxlgs.theta.mass import theta_series
@@ -43,8 +43,7 @@ def design_lattice(
     >>> (np.linalg.norm(design.lattice.basis, axis=0) ** 2 * 3**0.5).round(2).tolist()
     [2.0, 2.0]
     """
-    if is_traced(key, sigma):
-        raise Refusal("design_lattice plans on the host as it goes", "call it outside jit")
+    require_concrete("design_lattice", key, sigma)
     dimension = checks.count(dimension, "dimension")
     sigma = float(checks.positive_scalar(sigma, "sigma"))
     num_starts = checks.count(num_starts, "num_starts")

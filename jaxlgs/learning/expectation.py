@@ -7,28 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import (
-    as_inexact,
-    as_real,
-    is_traced,
-    known_value,
-    matmul,
-    nan_unless,
-    with_value,
-)
-from jaxlgs.distribution import (
-    LatticeGaussian,
-    center_of,
-    frame_of,
-    on_basis,
-    require_target,
-    short_frame_of,
-    sigma_of,
-    spherical_form,
-    whiten,
-)
-from jaxlgs.lattices.frame import Center
-from jaxlgs.samplers.exact import sample
+from jaxlgs.core.arrays import as_inexact, as_real, matmul, nan_unless, with_value
+from jaxlgs.core.tracing import is_traced, known_or, known_value
+from jaxlgs.distribution import Form, LatticeGaussian
+from jaxlgs.lattices.frame import Center, whitened
+from jaxlgs.rejection.exact import sample
 from jaxlgs.theta.mass import automatic_series, mass_in_span, require_covered
 from jaxlgs.theta.series import ThetaSeries
 
@@ -43,8 +26,8 @@ def _frozen(target: LatticeGaussian) -> LatticeGaussian:
         ),
         target,
     )
-    if not is_traced(target.lattice):
-        frozen = on_basis(frozen, target.lattice)  # with its exact entries and cached plans
+    # A concrete lattice keeps its exact entries and cached plans.
+    vars(frozen)["lattice"] = known_or(target.lattice, frozen.lattice)
     frozen._exact_center = target._exact_center
     return frozen
 
@@ -63,17 +46,15 @@ def expectation(
     >>> round(float(jax.grad(second_moment)(2.0)))
     4
     """
-    require_target(target)
     num_samples = checks.count(num_samples, "num_samples", minimum=2)
     draws = sample(key, _frozen(target), num_samples)
     points, shares = draws.points, jnp.full(num_samples, 1 / num_samples)
     if is_traced(target):
         moving = matmul(as_real(draws.coefficients), as_real(target.lattice.basis).T)
         points = with_value(moving + as_real(target.shift)[None], points)
-        frame, center = frame_of(target), Center(*center_of(target).on_device())
-        scaled = whiten(target, frame.residual(center, draws.coefficients)) / as_real(
-            sigma_of(target)
-        )
+        frame, sigma, center, _ = Form.of(target)
+        residuals = frame.residual(Center(*center.on_device()), draws.coefficients)
+        scaled = frame.whiten(residuals) / as_real(sigma)
         log_rho = -(scaled**2).sum(axis=1) / 2
         # Equal shares whose derivatives are the centred score, with Bessel's correction.
         tilted = jax.nn.softmax(log_rho - jax.lax.stop_gradient(log_rho))
@@ -104,18 +85,18 @@ def moments(target: LatticeGaussian, series: ThetaSeries | None = None) -> Momen
     >>> [round(moment.item(), 4) for moment in lgs.moments(target)]
     [0.5, 0.25]
     """
-    frame, sigma = short_frame_of(target), sigma_of(target)
-    placement, norms = frame.place(center_of(target)), frame.levels.norms
-    reduced = on_basis(target, frame.lattice)
-    lattice = spherical_form(reduced if series is None else target)[0]
+    form = Form.of(target)
+    frame, sigma = form.frame.short(), form.sigma
+    placement, norms = frame.place(form.center), frame.levels.norms
+    lattice = whitened(frame.lattice if series is None else target.lattice, frame.whitening)
     unit_steps = matmul(frame.lattice.basis, frame.levels.inverse_coupling)
     in_span = matmul(unit_steps, placement.offset)
-    residual = whiten(target, in_span)
+    residual = frame.whiten(in_span)
     if series is None:
         series = automatic_series(lattice, Center(residual), sigma)
     # Nudges run along the Gram–Schmidt directions, in units of σ.
     nudges = unit_steps * (sigma / norms)[None, :]
-    to_points, directions = as_real(nudges), as_real(whiten(target, nudges.T))
+    to_points, directions = as_real(nudges), as_real(frame.whiten(nudges.T))
 
     def log_mass_at(nudge: jax.Array) -> jax.Array:
         moved = Center(as_real(residual) + matmul(nudge, directions))
@@ -126,6 +107,6 @@ def moments(target: LatticeGaussian, series: ThetaSeries | None = None) -> Momen
     require_covered(slope)
     spread = jnp.eye(len(origin)) + jax.lax.map(curvature, jnp.eye(len(origin)))
 
-    anchor = reduced.points(placement.anchor)
+    anchor = as_real(frame.points(placement.anchor, form.shift))
     covariance = matmul(to_points, matmul((spread + spread.T) / 2, to_points.T))
     return Moments(anchor + (as_real(in_span) + matmul(to_points, slope)), covariance)

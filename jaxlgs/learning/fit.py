@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxlgs.core.arrays import as_real, is_traced, matmul
+from jaxlgs.core.arrays import as_real, matmul
 from jaxlgs.core.errors import Refusal
+from jaxlgs.core.tracing import require_concrete
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.lattices.distance import distance_in_span
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice
-from jaxlgs.lattices.reduction import reduce_if_quick
 from jaxlgs.theta.mass import mass_in_span, theta_series
 from jaxlgs.theta.series import ThetaSeries
 
@@ -39,10 +39,9 @@ def fit_gaussian(lattice: Lattice, points: Any) -> LatticeGaussian:
     >>> round(float(fitted.sigma), 1), fitted.center.round(1).tolist()
     (0.4, [0.3, 5.0])
     """
-    if is_traced(lattice, points):
-        raise Refusal("fit_gaussian plans on the host as it goes", "call it outside jit")
+    require_concrete("fit_gaussian", lattice, points)
     observed = Center.batch(lattice, points)
-    frame = Frame.of(reduce_if_quick(lattice)[0])
+    frame = Frame.of(lattice).reduced()
     placement, norms = frame.place(observed), frame.levels.norms
     misses = np.abs(placement.residual).max(axis=1)
     rounding = min(1e-6 * np.abs(observed.floats()).max(), 0.1 * norms.min())

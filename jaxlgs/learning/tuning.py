@@ -8,20 +8,15 @@ import numpy as np
 import optax
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_real, is_traced
+from jaxlgs.core.arrays import as_real
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Stream, key_words
-from jaxlgs.distribution import (
-    LatticeGaussian,
-    frame_of,
-    level_deviations,
-    require_target,
-    sigma_of,
-)
+from jaxlgs.core.tracing import require_concrete
+from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.integers.normalizer import log_level_mass
 from jaxlgs.klein.kernel import sweep
 from jaxlgs.klein.plan import KleinPlan, plan_klein
-from jaxlgs.samplers.exact import sample
+from jaxlgs.rejection.exact import sample
 
 _GRID = 24
 
@@ -37,15 +32,13 @@ def tune_smk(
     >>> bool(20 < lgs.tune_smk(jax.random.key(0), target) < 29)
     True
     """
-    require_target(target)
-    if is_traced(key, target):
-        raise Refusal("tune_smk plans on the host", "call it outside jit")
-    num_steps, frame = checks.count(num_steps, "num_steps"), frame_of(target)
+    require_concrete("tune_smk", key, target)
+    num_steps, form = checks.count(num_steps, "num_steps"), Form.of(target)
     draws_key, jumps_key = jax.random.split(key)
     draws = sample(draws_key, target, checks.count(num_samples, "num_samples", minimum=2))
-    deviations = -level_deviations(target, frame, draws.coefficients).T
+    deviations = -form.deviations(draws.coefficients).T
 
-    sigma, norms = float(sigma_of(target)), frame.levels.norms
+    sigma, norms = float(form.sigma), form.frame.levels.norms
     # The best continuous walk has width 2.4σ / √n, and a narrow one must still leave its point.
     ends = sigma / len(norms) ** 0.5, max(4 * sigma, np.median(norms))
     grid = as_real(np.log(np.geomspace(ends[0], ends[1], _GRID) / sigma))

@@ -9,8 +9,8 @@ import numpy as np
 from jaxlgs.core.checks import import_optional
 from jaxlgs.core.errors import Refusal
 from jaxlgs.distribution import LatticeGaussian
+from jaxlgs.rejection.exact import sample
 from jaxlgs.runner.run import Run
-from jaxlgs.samplers.exact import sample
 
 FEWEST_DRAWS = 4
 # A chain that never moved counts as stuck if chains typically moved at least this often.

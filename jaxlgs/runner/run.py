@@ -8,11 +8,12 @@ import jax.numpy as jnp
 
 from jaxlgs.convergence.burn_in import burn_in_for
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_real, is_traced, nan_unless
+from jaxlgs.core.arrays import as_real, nan_unless
 from jaxlgs.core.devices import Devices, replicate, resolve_mesh
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import pytree, static_field
 from jaxlgs.core.streams import key_words
+from jaxlgs.core.tracing import known_or
 from jaxlgs.runner.loop import Options, Schedule, revive_states, run_loop, start_states
 from jaxlgs.samplers.chain import Chain, device_positions
 
@@ -100,7 +101,7 @@ def run_chains(
         delta_source = assessment.source
     start = _starting_point(algorithm, num_chains, initial_position, initial_state)
     num_moves = burn_in + thin * num_draws
-    if num_moves + (0 if is_traced(start.num_moves) else int(start.num_moves)) > MAX_MOVES:
+    if num_moves + int(known_or(start.num_moves, 0)) > MAX_MOVES:
         raise Refusal(
             f"one key numbers at most {MAX_MOVES} moves",
             "run fewer, then start again from the last positions with a new key",

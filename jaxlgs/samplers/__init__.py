@@ -1,1 +1,1 @@
-"""Markov chains, exact draws and decoding, on top of Klein's kernel."""
+"""Markov chains on top of Klein's kernel."""

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_real, integer_dtype, is_traced, matmul, nan_unless
+from jaxlgs.core.arrays import as_real, matmul, nan_unless
 from jaxlgs.core.devices import Tiling, tile_lanes
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Stream, key_words
@@ -95,9 +94,7 @@ def select_lanes(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:
 
 def device_positions(positions: Any, dimension: int, name: str) -> jax.Array:
     positions = checks.coefficient_array(positions, dimension, name)
-    if not is_traced(positions):
-        checks.require_integer_range(np.abs(positions).max(), f"the entries of {name}")
-    return jnp.asarray(positions, integer_dtype())
+    return checks.device_integers(positions, f"the entries of {name}")[0]
 
 
 def lanes_last(tree: Any) -> Any:

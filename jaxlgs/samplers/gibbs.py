@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import X64_REMEDY, matmul, nan_unless
-from jaxlgs.core.errors import Refusal
+from jaxlgs.core.arrays import matmul, nan_unless
+from jaxlgs.core.errors import FLOAT64, REDUCE, Refusal
 from jaxlgs.core.pytrees import pytree
 from jaxlgs.core.streams import Purpose, Stream
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.integers.inversion import draw_level, tabulate
 from jaxlgs.klein.kernel import split_centers
-from jaxlgs.klein.plan import Coupling, KleinPlan, plan_klein
+from jaxlgs.klein.plan import KleinPlan, plan_klein
+from jaxlgs.prepare.plan import Coupling
 from jaxlgs.samplers.chain import Chain, Info, lanes_differ, select_lanes
 
 
@@ -73,7 +74,8 @@ def gibbs(target: LatticeGaussian) -> Chain:
     if plan.coupling.wrapped is not None:
         raise Refusal(
             "the basis is too skewed for Gibbs sampling in float32, and would barely mix",
-            f"pass reduce=True when building the lattice, or {X64_REMEDY}",
+            REDUCE,
+            FLOAT64,
         )
     return _from_plan(plan)
 

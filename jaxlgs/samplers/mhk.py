@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_real, is_traced
-from jaxlgs.core.errors import Refusal
+from jaxlgs.core.arrays import as_real
+from jaxlgs.core.errors import Remedy
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.core.streams import Purpose, Stream
-from jaxlgs.distribution import LatticeGaussian, require_target, sigma_of
+from jaxlgs.core.tracing import require
+from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.klein.kernel import Sweep, retrace, sweep
 from jaxlgs.klein.plan import KleinPlan, plan_klein
+from jaxlgs.prepare.problem import prepare
 from jaxlgs.samplers.chain import Chain, Info
 
 
@@ -62,21 +64,21 @@ def mhk(target: LatticeGaussian, proposal_sigma: Any = None) -> Chain:
     >>> state.position.shape
     (4,)
     """
-    require_target(target)
     if proposal_sigma is None:
         return IndependentChain(plan_klein(target), None, (target, None))
     proposal_sigma = checks.positive_scalar(proposal_sigma, "proposal_sigma")
-    sigma = sigma_of(target)
+    form = Form.of(target)
+    plan, sigma = prepare(form).at_sigma(proposal_sigma).anchored_plan(), form.sigma
     # Equal widths may differ by a rounding to float32.
-    is_wide_enough = (proposal_sigma >= sigma * (1 - 1e-6)) & (sigma > 0)
-    if not is_traced(is_wide_enough) and not is_wide_enough:
-        raise Refusal(
-            f"proposal_sigma = {proposal_sigma:g} is narrower than sigma = {sigma:g}: the target "
-            "over such a proposal is unbounded, so the chain is not uniformly ergodic and sticks "
-            "in the tails",
-            "use proposal_sigma ≥ sigma, or smk",
-        )
-    plan = plan_klein(target, proposal_sigma)
+    is_wide_enough = require(
+        (proposal_sigma >= sigma * (1 - 1e-6)) & (sigma > 0),
+        lambda: (
+            f"a proposal of width {proposal_sigma:g} is narrower than sigma = {sigma:g}: the "
+            "target over it is unbounded, so the chain is not uniformly ergodic and sticks"
+        ),
+        Remedy("use proposal_sigma ≥ sigma", "use --proposal-sigma ≥ sigma"),
+        Remedy("smk", "--method smk"),
+    )
     excess = jax.lax.stop_gradient(as_real(((proposal_sigma / sigma) ** 2 - 1) / 2))
     plan = plan._replace(is_valid=plan.is_valid & is_wide_enough & jnp.isfinite(excess))
     return IndependentChain(plan, excess, (target, proposal_sigma))

@@ -9,9 +9,10 @@ from jaxlgs.core import checks
 from jaxlgs.core.arrays import matmul
 from jaxlgs.core.pytrees import pytree
 from jaxlgs.core.streams import Purpose, Stream
-from jaxlgs.distribution import LatticeGaussian, require_target
+from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.klein.kernel import retrace, sweep
-from jaxlgs.klein.plan import KleinPlan, plan_klein
+from jaxlgs.klein.plan import KleinPlan
+from jaxlgs.prepare.problem import prepare
 from jaxlgs.samplers.chain import Chain, Info, select_lanes
 
 # Deviations are updated by addition, which saves a matrix product a move. Recomputing them this
@@ -78,9 +79,10 @@ def smk(target: LatticeGaussian, proposal_sigma: Any = None) -> Chain:
     >>> float(run.acceptance_rate[0]), float(run.move_rate[0])
     (1.0, 0.0)
     """
-    require_target(target)
-    own_plan = plan = plan_klein(target)
+    problem = prepare(Form.of(target))
+    own_plan = plan = problem.anchored_plan()
     if proposal_sigma is not None:
-        plan = plan_klein(target, checks.positive_scalar(proposal_sigma, "proposal_sigma"))
+        proposal_sigma = checks.positive_scalar(proposal_sigma, "proposal_sigma")
+        plan = problem.at_sigma(proposal_sigma).anchored_plan()
     is_valid = plan.is_valid & own_plan.is_valid
     return SymmetricChain(plan._replace(is_valid=is_valid), 0.5 / own_plan.widths**2)

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxlgs.core.arrays import AnyArray, as_real, fresh_views, is_traced, matmul, nan_unless
-from jaxlgs.core.errors import BudgetError, Refusal
+from jaxlgs.core.arrays import AnyArray, as_real, fresh_views, matmul, nan_unless
+from jaxlgs.core.errors import BudgetError
+from jaxlgs.core.tracing import forbid_derivative, in_units, is_traced
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Family, Lattice, gram_schmidt, host_data
 from jaxlgs.theta.cosets import evaluate_cosets, has_cosets
-from jaxlgs.theta.series import ThetaSeries, in_units
+from jaxlgs.theta.series import ThetaSeries
 from jaxlgs.theta.shells import SHELL_ERROR, shell_terms, squared_volume
 from jaxlgs.theta.terms import Mass, evaluate_terms
 
@@ -70,7 +71,9 @@ class ClosedSeries(ThetaSeries):
             assert family is not None
             if center is None or _is_on_lattice(lattice, center):
                 return _closed_mass(family, None, sigma, mesh)
-            return _closed_mass(family, Frame.short(lattice).place(center).residual, sigma, mesh)
+            return _closed_mass(
+                family, Frame.of(lattice).short().place(center).residual, sigma, mesh
+            )
         try:
             return self._enumerated._evaluate(lattice, center, sigma, mesh)
         except BudgetError:
@@ -105,22 +108,14 @@ class ClosedSeries(ThetaSeries):
             coordinates = frame.levels.coordinates(frame.place(center).residual)
             residual = matmul(as_real(self._lattice.basis), as_real(coordinates))
         mass = _closed_mass(family, residual, sigma / scale, mesh)
-        return jax.tree.map(
-            functools.partial(nan_unless, jnp.abs(distortion).max() < tolerance), mass
-        )
+        return nan_unless(jnp.abs(distortion).max() < tolerance, mass)
 
 
-@jax.custom_jvp
-def _forbid_derivative(basis: jax.Array) -> jax.Array:
-    return basis
-
-
-@_forbid_derivative.defjvp
-def _refuse(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    raise Refusal(
-        "this derivative in the basis needs enumerated terms, and the lattice is past their budget",
-        "narrow sigma_range, or use expectation to estimate it",
-    )
+_forbid_derivative = forbid_derivative(
+    "this derivative in the basis needs enumerated terms, and the lattice is past their budget",
+    "narrow sigma_range",
+    "use expectation to estimate it",
+)
 
 
 @jax.custom_jvp

@@ -14,18 +14,18 @@ from jaxlgs.core.arrays import (
     AnyArray,
     as_real,
     fresh_views,
-    is_traced,
     matmul,
     namespace,
     nan_unless,
     without_rounding,
 )
-from jaxlgs.core.errors import Refusal
+from jaxlgs.core.errors import REDUCE, Refusal
 from jaxlgs.core.pytrees import host_field, pytree
+from jaxlgs.core.tracing import in_units, is_traced
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice, host_data, subtract_points
 from jaxlgs.theta import certificate
-from jaxlgs.theta.series import ThetaSeries, in_units
+from jaxlgs.theta.series import ThetaSeries
 from jaxlgs.theta.terms import (
     ABSENT,
     Chunks,
@@ -127,8 +127,8 @@ class EnumeratedSeries(ThetaSeries):
             return evaluate_terms(
                 fresh_views(self._terms), in_units(sigma, planned.unit), lattice.dimension, mesh
             )
-        if not is_traced(self._vectors.transform) and self._vectors.transform.dtype == object:
-            raise Refusal("this basis is too skewed to be traced", "pass reduce=True")
+        if self._vectors.transform.dtype == object:
+            raise Refusal("this basis is too skewed to be traced", REDUCE)
         point = Center(*point.on_device())
         return _evaluate_moved(
             *fresh_views((self, lattice)), point, as_real(sigma), center is None, mesh
@@ -223,7 +223,7 @@ def _evaluate_moved(
         growth = jnp.where(terms.pieces.split[piece] == n, (lower[piece] / sigma) ** 2, 0)
         is_flat_covered = log_omitted - growth * mass.log_flatness <= jnp.log(rtol) + 1 + rounding
         is_flat_covered = is_centred & is_covered & ((growth == 0) | is_flat_covered)
-        checked = jax.tree.map(functools.partial(nan_unless, is_covered), mass)
+        checked = nan_unless(is_covered, mass)
         return checked._replace(log_flatness=jnp.where(is_flat_covered, mass.log_flatness, jnp.nan))
 
     shared = terms, (*tails, vectors.lower, series._rtol)

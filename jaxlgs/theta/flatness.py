@@ -6,12 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, is_traced, nan_unless
+from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, namespace, nan_unless
 from jaxlgs.core.devices import Devices
-from jaxlgs.core.errors import Refusal
+from jaxlgs.core.tracing import require_unmarked
 from jaxlgs.lattices.lattice import Lattice, gram_schmidt, require_lattice
 from jaxlgs.theta.closed import has_closed_form
 from jaxlgs.theta.mass import automatic_series, mass_in_span, require_covered
@@ -27,8 +26,7 @@ def log_flatness_factor(
     require_lattice(lattice)
     sigma = checks.positive_array(sigma, "sigma")
     value = mass_in_span(lattice, sigma, None, series, devices).log_flatness
-    if not is_traced(sigma):
-        require_covered(value)
+    require_covered(value)
     return value
 
 
@@ -55,7 +53,7 @@ def smoothing_parameter(
     """
     require_lattice(lattice)
     epsilon = checks.positive_array(epsilon, "epsilon")
-    xp = jnp if is_traced(lattice, epsilon) else np
+    xp = namespace(gram_schmidt(lattice).norms, epsilon)
     log_epsilon = xp.log(epsilon)
     lower, upper = _bracket(lattice, log_epsilon, xp)
     if series is None:
@@ -69,8 +67,8 @@ def smoothing_parameter(
 
     ends = jax.lax.stop_gradient((jnp.log(lower), jnp.log(upper)))
     sigma = jnp.exp(_decreasing_root(excess, *ends))
-    if not is_traced(sigma) and np.isnan(sigma).any():
-        raise Refusal("series does not cover the smoothing parameter", "plan a wider sigma_range")
+    cause = "series does not cover the smoothing parameter"
+    require_unmarked(sigma, cause, "plan a wider sigma_range")
     return sigma
 
 

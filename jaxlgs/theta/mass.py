@@ -9,21 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import AnyArray, as_real, is_traced, known_value, nan_unless
+from jaxlgs.core.arrays import AnyArray, nan_unless
 from jaxlgs.core.devices import Devices, resolve_mesh
 from jaxlgs.core.errors import Refusal
+from jaxlgs.core.tracing import (
+    is_traced,
+    known_value,
+    require,
+    require_concrete,
+    require_unmarked,
+)
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice, host_data, require_lattice
 from jaxlgs.theta.closed import ClosedSeries, has_closed_form
 from jaxlgs.theta.planning import MAX_TERMS, plan_enumeration
 from jaxlgs.theta.schedule import Slack
-from jaxlgs.theta.series import ThetaSeries, in_units
+from jaxlgs.theta.series import ThetaSeries
 from jaxlgs.theta.terms import Mass
 
 _RTOL = 1e-9
 _EVERY_SIGMA = (0.0, math.inf)
 _HUGE = 1e30  # a width whose plan costs next to nothing
-_RANGE_ROUNDING = 1e-6
+_ROUNDING = 1e-6
 _LONG_SCAN = 64
 
 
@@ -51,10 +58,7 @@ def theta_series(
     -0.7713
     """
     require_lattice(lattice)
-    if is_traced(lattice, center, sigma_range, rtol):
-        raise Refusal(
-            "theta_series plans on the host and needs concrete input", "call it before jit"
-        )
+    require_concrete("theta_series", lattice, center, sigma_range, rtol)
     slack = None
     if center_slack is not None or basis_slack is not None:
         slack = Slack(float(center_slack or 0), float(basis_slack or 0))
@@ -142,32 +146,30 @@ def mass_in_span(
     elif not isinstance(series, ThetaSeries):
         raise Refusal(f"series must come from theta_series, not be a {type(series).__name__}")
     lowest, highest = series.sigma_range
-    is_inside = (sigma >= lowest * (1 - _RANGE_ROUNDING)) & (
-        sigma <= highest * (1 + _RANGE_ROUNDING)
-    )
-    if not is_traced(is_inside, sigma) and not is_inside.all():
-        raise Refusal(
+    is_inside = (sigma >= lowest * (1 - _ROUNDING)) & (sigma <= highest * (1 + _ROUNDING))
+    require(
+        is_inside,
+        lambda: (
             f"series certifies sigma from {lowest:g} to {highest:g}, not "
-            f"{np.asarray(sigma)[~is_inside].flat[0]:g}",
-            "plan with a wider sigma_range",
-        )
-    mesh = resolve_mesh(
-        devices, lattice, sigma, center, series, worthwhile=sigma.size >= _LONG_SCAN
+            f"{np.asarray(sigma)[~is_inside].flat[0]:g}"
+        ),
+        "plan with a wider sigma_range",
     )
+    is_long = sigma.size >= _LONG_SCAN
+    mesh = resolve_mesh(devices, lattice, sigma, center, series, worthwhile=is_long)
     mass = series._evaluate(lattice, center, sigma, mesh)
-    if is_traced(is_inside, sigma):
-        is_valid = is_inside & checks.is_positive(sigma)
-        return jax.tree.map(functools.partial(nan_unless, is_valid), mass)
+    mass = nan_unless(is_inside & checks.is_positive(sigma), mass)
     require_covered(mass.log_mass)
     return mass
 
 
 def require_covered(value: jax.Array) -> None:
-    if not is_traced(value) and value.is_fully_addressable and np.isnan(value).any():
-        raise Refusal(
-            "series does not cover this basis or centre",
-            "call theta_series again for them, or plan with more center_slack or basis_slack",
-        )
+    require_unmarked(
+        value,
+        "series does not cover this basis or centre",
+        "call theta_series again for them",
+        "plan with more center_slack or basis_slack",
+    )
 
 
 def optional_center(lattice: Lattice, center: Any) -> Center | None:
@@ -193,13 +195,4 @@ def log_mass(
     """
     point, sigma = optional_center(lattice, center), checks.positive_array(sigma, "sigma")
     value = mass_in_span(lattice, sigma, point, series, devices).log_mass
-    if point is None or lattice.dimension == lattice.ambient_dimension:
-        return value
-    frame = Frame.short(lattice)
-    return value + log_outside_factor(frame.outside_span(frame.place(point).residual), sigma)
-
-
-def log_outside_factor(outside: AnyArray, sigma: AnyArray) -> jax.Array:
-    """−‖outside‖² / 2σ², for σ of any shape."""
-    outside = outside.reshape((1,) * sigma.ndim + outside.shape)
-    return -(as_real(in_units(outside, sigma[..., None])) ** 2).sum(axis=-1) / 2
+    return value if point is None else value + Frame.of(lattice).log_outside_factor(point, sigma)

@@ -11,7 +11,6 @@ from jaxlgs.core.errors import BudgetError, Remedy
 from jaxlgs.lattices.enumeration import points_in_ball
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice
-from jaxlgs.lattices.reduction import reduce_if_quick
 from jaxlgs.theta import certificate
 from jaxlgs.theta.enumerated import EnumeratedSeries, Planned, Shape, Vectors
 from jaxlgs.theta.schedule import Piece, Slack, schedule
@@ -49,8 +48,8 @@ def plan_enumeration(
 ) -> EnumeratedSeries:
     """With `slack=None`, the plan covers as wide a move as a few terms can buy."""
     n = lattice.dimension
-    reduced, transform = reduce_if_quick(lattice)
-    frame, unit = Frame.of(reduced), math.exp(reduced.log_volume / n)
+    frame = Frame.of(lattice).reduced()
+    transform, unit = frame.transform, math.exp(frame.lattice.log_volume / n)
     shape = Shape.of(frame, frame.place(center).offset, unit)
 
     def pieces_for(slack: Slack) -> list[Piece]:

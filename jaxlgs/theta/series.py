@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from jax.sharding import Mesh
 
-from jaxlgs.core.arrays import AnyArray, as_real, is_traced
+from jaxlgs.core.arrays import AnyArray
 from jaxlgs.lattices.frame import Center
 from jaxlgs.lattices.lattice import Lattice
 from jaxlgs.theta.terms import Mass
@@ -27,8 +27,3 @@ class ThetaSeries(abc.ABC):
         self, lattice: Lattice, center: Center | None, sigma: AnyArray, mesh: Mesh | None
     ) -> Mass:
         """The mass within the span, or NaN for a basis or centre that the plan does not cover."""
-
-
-def in_units(sigma: AnyArray, unit: AnyArray) -> AnyArray:
-    """σ / unit on the device. The host divides where it can, as either may overflow float32."""
-    return as_real(sigma) / as_real(unit) if is_traced(sigma, unit) else as_real(sigma / unit)

@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxlgs.core.arrays import as_real, is_traced
+from jaxlgs.core.arrays import as_real
 from jaxlgs.core.compiling import tuned_jit
 from jaxlgs.core.devices import Devices, Tiling, busy_lanes, replicate, resolve_mesh
 from jaxlgs.core.streams import Purpose, Stream, key_words
-from jaxlgs.distribution import LatticeGaussian, frame_of, sigma_of
+from jaxlgs.core.tracing import known_or, to_device
+from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.klein.kernel import sweep
-from jaxlgs.klein.plan import KleinPlan, plan_levels
+from jaxlgs.klein.plan import KleinPlan
 from jaxlgs.klein.readout import Draws, Readout
 from jaxlgs.lattices.frame import Center
 from jaxlgs.lattices.lattice import Lattice
-from jaxlgs.samplers.envelope import best_basis
-from jaxlgs.samplers.exact import sample
+from jaxlgs.prepare.problem import prepare
+from jaxlgs.rejection.exact import plan_rejection
 
 _ROUNDS = 256
 _UNCOUPLED = 2.0**-50  # the host's rounding
@@ -37,29 +38,22 @@ def sample_at_centers(
     Array([[ 0.e+00,  3.e+00],
            [-4.e+00,  1.e+06]], dtype=float32)
     """
-    batch = Center.batch(lattice, centers)
-    reduced, transform = best_basis(LatticeGaussian(lattice, sigma))
-    frame = frame_of(reduced)
-    placement, widths = frame.place(batch), sigma_of(reduced) / frame.levels.norms
-    plan = plan_levels(frame.levels, widths)
-    readout = Readout.of(frame, placement.anchor, widths, transform)
-    inputs = key_words(key), plan, readout, jax.lax.stop_gradient(as_real(placement.offset))
-    mesh = resolve_mesh(devices, inputs, worthwhile=len(batch.value) > busy_lanes(plan.dimension))
+    form = Form.of(LatticeGaussian(lattice, sigma))._replace(center=Center.batch(lattice, centers))
+    problem = prepare(form, may_reduce=True)
+    offsets = jax.lax.stop_gradient(as_real(problem.placement.offset))
+    inputs = key_words(key), problem.plan, Readout.of(problem), offsets
+    mesh = resolve_mesh(devices, inputs, worthwhile=len(offsets) > busy_lanes(lattice.dimension))
     draws = _reject_together(*replicate(inputs, mesh), mesh)
-    if is_traced(draws) or draws.is_valid.all():
+    if known_or(draws.is_valid.all(), True):
         return draws
 
-    coefficients = np.array(draws.coefficients)
-    points = np.array(draws.points)
-    trials = draws.num_trials
-    for row in np.flatnonzero(~np.asarray(draws.is_valid)):
+    coefficients, points, trials, is_valid = map(np.array, jax.tree.leaves(draws))
+    for row in np.flatnonzero(~is_valid).tolist():
         own_key = jax.random.fold_in(jax.random.wrap_key_data(inputs[0], impl="threefry2x32"), row)
-        one = sample(own_key, LatticeGaussian(lattice, sigma, batch.value[row]), 1)
+        one = plan_rejection(problem.row(row)).sample(own_key, 1)
         coefficients[row], points[row] = np.asarray(one.coefficients), np.asarray(one.points)
-        trials = float(trials) + float(one.num_trials)
-    return Draws(
-        jnp.asarray(coefficients), jnp.asarray(points), as_real(trials), jnp.ones(len(points), bool)
-    )
+        trials += float(one.num_trials)
+    return Draws(*to_device((coefficients, points, trials, np.ones_like(is_valid))))
 
 
 def _serve_tile(shared: Any, numbers: jax.Array, offsets: jax.Array) -> tuple[jax.Array, ...]:

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from jaxlgs.core.arrays import AnyArray, as_real, next_power_of_two, real_dtype, to_device
+from jaxlgs.core.arrays import AnyArray, as_real, next_power_of_two, real_dtype
 from jaxlgs.core.streams import Purpose, Stream
+from jaxlgs.core.tracing import to_device
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.lattices.enumeration import children_within
 

@@ -10,16 +10,18 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_real, ceil_divide, is_float32, is_traced
+from jaxlgs.core.arrays import as_real, ceil_divide, is_float32
 from jaxlgs.core.compiling import tuned_jit
 from jaxlgs.core.devices import Devices, Tiling, busy_lanes, replicate, resolve_mesh
-from jaxlgs.core.errors import Refusal
+from jaxlgs.core.errors import BudgetError, Remedy
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.core.streams import Purpose, Stream, key_words
-from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, sigma_of
+from jaxlgs.core.tracing import require
+from jaxlgs.distribution import Form, LatticeGaussian
+from jaxlgs.klein.envelope import Envelope, plan_envelope
 from jaxlgs.klein.readout import Draws, Readout, checked_num_samples
-from jaxlgs.samplers import smc
-from jaxlgs.samplers.envelope import Envelope, best_basis, plan_envelope
+from jaxlgs.particles.estimate import log_mean_weight
+from jaxlgs.prepare.problem import Problem, prepare
 
 # The default budget: this many trials a draw, or this many operations in all if that is more.
 # The second is about ten seconds of one core, and a tenth of it where the cost is unknown.
@@ -29,9 +31,11 @@ _OPERATIONS = 3e9
 _PATIENCE = 4
 _GRACE_DRAWS = 10
 _UNSURE_BELOW = math.log(1e-2)
-_REMEDY = (
-    "raise sigma, or reduce the basis further (reduce_basis, with a block_size); "
-    "closest_vector finds near points without sampling exactly"
+_MORE_TRIALS = Remedy("raise max_trials", "raise --max-trials")
+_EASIER_TARGET = (
+    "raise sigma",
+    Remedy("reduce the basis further (reduce_basis, with a block_size)", "pass --block-size"),
+    Remedy("find near points with closest_vector", "find near points with jaxlgs decode"),
 )
 
 
@@ -76,12 +80,16 @@ class ExactSampler:
         inputs = key_words(key), self._envelope, self._readout, allowance
         mesh = resolve_mesh(devices, inputs, worthwhile=_num_groups(n, num_samples) > 1)
         draws = _sample(*replicate(inputs, mesh), num_samples, mesh)
-        if not is_traced(draws) and not draws.is_valid.all():
-            raise Refusal(
+        require(
+            draws.is_valid,
+            lambda: (
                 f"rejection stopped after {draws.num_trials:.2g} Klein trials with "
-                f"{draws.is_valid.sum()} of {num_samples} draws",
-                f"raise max_trials, {_REMEDY}",
-            )
+                f"{draws.is_valid.sum()} of {num_samples} draws"
+            ),
+            _MORE_TRIALS,
+            *_EASIER_TARGET,
+            error=BudgetError,
+        )
         return draws
 
     def _affordable_budget(self, num_samples: int, max_trials: float | None) -> float:
@@ -90,10 +98,12 @@ class ExactSampler:
         else:
             budget = float(checks.positive_scalar(max_trials, "max_trials"))
         if self.expected_trials is not None and self.expected_trials * num_samples > budget:
-            raise Refusal(
+            raise BudgetError(
                 f"{num_samples} exact draws need about {self.expected_trials * num_samples:.2g} "
                 f"Klein trials ({self.expected_trials:.2g} each), past the budget of {budget:.2g}",
-                f"ask for fewer, raise max_trials, {_REMEDY}",
+                _MORE_TRIALS,
+                "ask for fewer",
+                *_EASIER_TARGET,
             )
         return budget
 
@@ -107,24 +117,23 @@ def exact_sampler(target: LatticeGaussian) -> ExactSampler:
     >>> jax.jit(lambda key: sampler.sample(key, 100))(jax.random.key(0)).points.shape
     (100, 8)
     """
-    reduced, transform = best_basis(target)
-    frame = frame_of(reduced)
-    anchor, widths = frame.place(center_of(reduced)).anchor, sigma_of(target) / frame.levels.norms
-    readout = Readout.of(frame, anchor, widths, transform, target.shift)
-    if is_traced(widths, anchor):
-        return ExactSampler(plan_envelope(reduced, frame).envelope, readout, as_real(0.0))
-    with jax.core.eval_context():
-        envelope, _, log_acceptance = plan_envelope(reduced, frame)
-        assert log_acceptance is not None
-        if log_acceptance < _UNSURE_BELOW:  # a plain pilot rarely meets the draws that matter
-            estimate = smc.log_acceptance(jnp.zeros(2, jnp.uint32), envelope, 2048)
-            log_acceptance = max(log_acceptance, float(estimate.value))
+    return plan_rejection(prepare(Form.of(target), may_reduce=True))
+
+
+def plan_rejection(problem: Problem) -> ExactSampler:
+    readout, (envelope, _, log_acceptance) = Readout.of(problem), plan_envelope(problem)
+    if log_acceptance is None:
+        return ExactSampler(envelope, readout, as_real(0.0))
+    if log_acceptance < _UNSURE_BELOW:  # a plain pilot rarely meets the draws that matter
+        with jax.core.eval_context():
+            estimate = log_mean_weight(jnp.zeros(2, jnp.uint32), envelope, 2048)
+        log_acceptance = max(log_acceptance, float(estimate.value))
     digits = -log_acceptance / math.log(10)
     if digits > math.log10(_most_trials_per_draw()):
-        raise Refusal(
+        raise BudgetError(
             f"exact draws are hopeless here: each needs about 10^{digits:.1f} Klein trials, and "
             f"the limit is {_most_trials_per_draw():.0e}",
-            f"{_REMEDY}",
+            *_EASIER_TARGET,
         )
     trials = math.exp(-log_acceptance)
     return ExactSampler(envelope, readout, as_real(trials), trials)

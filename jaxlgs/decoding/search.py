@@ -8,16 +8,17 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import AnyArray, as_real, ceil_divide, is_traced, matmul, namespace
+from jaxlgs.core.arrays import AnyArray, as_real, ceil_divide, matmul, namespace
 from jaxlgs.core.compiling import tuned_jit
 from jaxlgs.core.devices import Devices, Tiling, replicate, resolve_mesh, tile_lanes
 from jaxlgs.core.streams import Stream, key_words
+from jaxlgs.core.tracing import in_units
 from jaxlgs.klein.kernel import retrace, sweep
-from jaxlgs.klein.plan import KleinPlan, plan_levels
+from jaxlgs.klein.plan import KleinPlan
 from jaxlgs.klein.readout import Draws, Readout
 from jaxlgs.lattices.frame import Center, Frame, Placement
-from jaxlgs.lattices.lattice import Lattice, require_lattice
-from jaxlgs.lattices.reduction import reduce_if_quick
+from jaxlgs.lattices.lattice import Lattice
+from jaxlgs.prepare.problem import Problem
 
 # A random centre lies about 0.24 typical Gram–Schmidt norms from the lattice in each coordinate.
 # The default cycles through widths round that, to serve nearer and further centres too.
@@ -32,21 +33,15 @@ class _Search(NamedTuple):
     widths: jax.Array  # a row for each rung of the ladder
     norms: jax.Array  # in any unit
     readout: Readout
+    offsets: jax.Array  # these two have a row for each centre
+    start: jax.Array
 
-
-def _reduced_frame(lattice: Lattice) -> tuple[Frame, np.ndarray | None]:
-    require_lattice(lattice)
-    reduced, transform = (lattice, None) if is_traced(lattice) else reduce_if_quick(lattice)
-    return Frame.of(reduced), transform
-
-
-def _prepare(
-    frame: Frame, transform: np.ndarray | None, anchor: AnyArray, widths: AnyArray
-) -> _Search:
-    norms, widest = frame.levels.norms, widths.max(axis=0)
-    plan = plan_levels(frame.levels, widest)
-    scaled = as_real(norms / namespace(norms).median(norms))
-    return _Search(plan, as_real(widths), scaled, Readout.of(frame, anchor, widest, transform))
+    @classmethod
+    def of(cls, frame: Frame, placement: Placement, widths: AnyArray, start: AnyArray) -> "_Search":
+        problem, norms = Problem(frame, placement, widths.max(axis=0)), frame.levels.norms
+        widths, norms = as_real(widths), in_units(norms, namespace(norms).median(norms))
+        rows = as_real(placement.offset), as_real(start)
+        return jax.lax.stop_gradient(cls(problem.plan, widths, norms, Readout.of(problem), *rows))
 
 
 def _ladder_widths(sigma: AnyArray, ladder: tuple[float, ...], norms: AnyArray) -> AnyArray:
@@ -56,6 +51,8 @@ def _ladder_widths(sigma: AnyArray, ladder: tuple[float, ...], norms: AnyArray) 
 
 def _best_babai(lattice: Lattice, frame: Frame, centers: Center, placement: Placement) -> AnyArray:
     """Steps to Babai's point in the caller's basis where that beats the reduced one's, else 0."""
+    if frame.transform is None:
+        return 0 * placement.offset
     theirs, ours = Frame.of(lattice).place(centers).residual, placement.residual
     xp, unit = namespace(theirs), frame.levels.norms.max()
     is_nearer = (((theirs - ours) / unit) * ((theirs + ours) / unit)).sum(axis=1) < 0
@@ -80,18 +77,15 @@ def closest_vector(
     >>> lgs.closest_vector(jax.random.key(0), lattice, [[0.9, 0.2]]).points.tolist()
     [[1.0, 0.5]]
     """
-    frame, transform = _reduced_frame(lattice)
+    frame = Frame.of(lattice).reduced()
     batch, norms = Center.batch(lattice, centers), frame.levels.norms
     placement = frame.place(batch)
     if sigma is None:
         widths = _ladder_widths(namespace(norms).median(norms), _WIDTH_LADDER, norms)
     else:
         widths = (checks.positive_scalar(sigma, "sigma") / norms)[None]
-    start = (
-        0 * placement.offset if transform is None else _best_babai(lattice, frame, batch, placement)
-    )
-    search = _prepare(frame, transform, placement.anchor, widths)
-    return _run(key, search, placement.offset, start, num_trials, False, devices)
+    search = _Search.of(frame, placement, widths, _best_babai(lattice, frame, batch, placement))
+    return _run(key, search, num_trials, False, devices)
 
 
 def short_vector(key: jax.Array, lattice: Lattice, *, num_trials: int = 2**20) -> Draws:
@@ -104,34 +98,27 @@ def short_vector(key: jax.Array, lattice: Lattice, *, num_trials: int = 2**20) -
     >>> float((found.points**2).sum())
     2.0
     """
-    frame, transform = _reduced_frame(lattice)
+    frame = Frame.of(lattice).reduced()
     n, norms = lattice.dimension, frame.levels.norms
     xp = namespace(norms)
     lengths = xp.sqrt(matmul((norms / norms[0]) ** 2, frame.levels.coupling**2)) * norms[0]
     # Klein's draws have length about σ√n, except that few leave 0 below a quarter of a spacing.
     sigma = xp.maximum(lengths.min() / n**0.5, xp.median(xp.minimum(norms, lengths.min())) / 4)
-    search = _prepare(
-        frame, transform, np.zeros(n, np.int64), _ladder_widths(sigma, _SHORT_LADDER, norms)
-    )
+    origin = Placement(np.zeros((1, n), int), None, np.zeros((1, n)))
     start = xp.eye(n)[xp.argmin(lengths)][None]
-    return _run(key, search, np.zeros((1, n)), start, num_trials, True, None)
+    search = _Search.of(frame, origin, _ladder_widths(sigma, _SHORT_LADDER, norms), start)
+    return _run(key, search, num_trials, True, None)
 
 
 def _run(
-    key: jax.Array,
-    search: _Search,
-    offsets: AnyArray,
-    start: AnyArray,
-    num_trials: int,
-    skip_origin: bool,
-    devices: Devices,
+    key: jax.Array, search: _Search, num_trials: int, skip_origin: bool, devices: Devices
 ) -> Draws:
     num_trials, rungs = checks.count(num_trials, "num_trials"), len(search.widths)
     tile = tile_lanes(search.plan.dimension)
     rounds = rungs * ceil_divide(num_trials, rungs * tile)
     lanes = ceil_divide(num_trials, rounds)
-    inputs = jax.lax.stop_gradient((key_words(key), search, as_real(offsets), as_real(start)))
-    mesh = resolve_mesh(devices, inputs, worthwhile=len(offsets) > 1)
+    inputs = key_words(key), search
+    mesh = resolve_mesh(devices, inputs, worthwhile=len(search.offsets) > 1)
     return _search(*replicate(inputs, mesh), rounds, lanes, skip_origin, mesh)
 
 
@@ -139,8 +126,6 @@ def _run(
 def _search(
     words: jax.Array,
     search: _Search,
-    offsets: jax.Array,
-    start: jax.Array,
     rounds: jax.Array,
     lanes: int,
     skip_origin: bool,
@@ -174,7 +159,7 @@ def _search(
         first = start, distances(retrace(plan, start).deviations - offsets)
         return jax.lax.fori_loop(0, rounds, improve, first)[0].T
 
-    plan = search.plan
+    plan, offsets, start = search.plan, search.offsets, search.start
     tables = jax.vmap(plan.table_for)(search.widths)
     tiling = Tiling.of(len(offsets), max(tile_lanes(plan.dimension) // lanes, 1), mesh)
     steps = tiling.map(on_tile, (words, plan, tables, search.norms, rounds), (offsets, start))

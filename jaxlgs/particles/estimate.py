@@ -9,16 +9,20 @@ import jax.numpy as jnp
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, nan_unless
-from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Purpose, Stream, key_words
-from jaxlgs.distribution import LatticeGaussian, frame_of, log_mass_outside_span
+from jaxlgs.core.tracing import forbid_derivative
+from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.integers.inversion import draw_level
 from jaxlgs.integers.normalizer import log_level_mass, log_peak_mass
+from jaxlgs.klein.envelope import Envelope, plan_envelope
 from jaxlgs.klein.kernel import split_centers
-from jaxlgs.samplers.envelope import Envelope, best_basis, plan_envelope
+from jaxlgs.prepare.problem import prepare
 
 # Particles that share ancestors are not independent, so the error comes from separate islands.
 _ISLANDS = 32
+_without_derivative = forbid_derivative(
+    "estimate_log_mass is not differentiable", "use log_mass or expectation"
+)
 
 
 class Estimate(NamedTuple):
@@ -47,25 +51,15 @@ def estimate_log_mass(key: jax.Array, target: LatticeGaussian, num_particles: in
     True
     """
     num_particles = checks.count(num_particles, "num_particles", minimum=2 * _ISLANDS)
-    reduced, _ = best_basis(target)
+    form = Form.of(target)
     checks.require_memory(
         2 * num_particles * target.lattice.dimension, "the particles", "use fewer"
     )
-    planned = plan_envelope(reduced, frame_of(reduced))
-    estimate = log_acceptance(key_words(key), planned.envelope, num_particles)
-    value = estimate.value + as_real(planned.log_total) + log_mass_outside_span(target)
+    planned = plan_envelope(prepare(form, may_reduce=True))
+    estimate = log_mean_weight(key_words(key), planned.envelope, num_particles)
+    value = estimate.value + as_real(planned.log_total) + form.log_outside_factor()
     rounding = jnp.finfo(value.dtype).eps * jnp.abs(value)
-    return _refuse_derivatives(Estimate(value, estimate.standard_error + rounding))
-
-
-@jax.custom_jvp
-def _refuse_derivatives(estimate: Estimate) -> Estimate:
-    return estimate
-
-
-@_refuse_derivatives.defjvp
-def _refuse(primals: tuple[Estimate], tangents: tuple[Estimate]) -> tuple[Estimate, Estimate]:
-    raise Refusal("estimate_log_mass is not differentiable", "use log_mass or expectation")
+    return _without_derivative(Estimate(value, estimate.standard_error + rounding))
 
 
 def _resample(log_weights: jax.Array, uniforms: jax.Array) -> jax.Array:
@@ -83,7 +77,7 @@ def _effective_size(log_weights: jax.Array) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnames="num_particles")
-def log_acceptance(words: jax.Array, envelope: Envelope, num_particles: int) -> Estimate:
+def log_mean_weight(words: jax.Array, envelope: Envelope, num_particles: int) -> Estimate:
     """The logarithm of the mean weight of the envelope's draws."""
     plan, size = envelope.plan, num_particles // _ISLANDS
     n, count = plan.dimension, size * _ISLANDS
@@ -140,4 +134,4 @@ def log_acceptance(words: jax.Array, envelope: Envelope, num_particles: int) -> 
     is_one_path = (spread < 1e-3) & (value < -math.log(count))
     is_lopsided = _effective_size(islands) < _ISLANDS / 8
     error = jnp.where(is_one_path | is_lopsided, jnp.inf, error)
-    return Estimate(nan_unless(plan.is_valid, value), nan_unless(plan.is_valid, error))
+    return nan_unless(plan.is_valid, Estimate(value, error))

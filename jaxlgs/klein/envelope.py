@@ -1,4 +1,4 @@
-"""Choosing an envelope of the target that is easy to draw from: a basis, and perhaps a tree."""
+"""An envelope of the target that is easy to draw from: Klein's law, perhaps under a tree."""
 
 import math
 from typing import NamedTuple
@@ -7,18 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlgs.core.arrays import AnyArray, as_real, is_traced
+from jaxlgs.core.arrays import AnyArray, as_real
 from jaxlgs.core.errors import BudgetError
 from jaxlgs.core.streams import Stream
-from jaxlgs.distribution import LatticeGaussian, center_of, frame_of, on_basis, sigma_of
+from jaxlgs.core.tracing import is_traced
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.klein.kernel import Sweep, sweep
-from jaxlgs.klein.plan import PLAIN_SKEW, KleinPlan, plan_levels, skew
+from jaxlgs.klein.plan import KleinPlan
+from jaxlgs.klein.prefixes import Frontier, PrefixTable, expand
 from jaxlgs.lattices.enumeration import near_squared_distance
-from jaxlgs.lattices.frame import Frame, whitened
-from jaxlgs.lattices.lattice import transformed
-from jaxlgs.lattices.reduction import reduce_if_quick
-from jaxlgs.samplers.prefixes import Frontier, PrefixTable, expand
+from jaxlgs.prepare.problem import Problem
 from jaxlgs.theta.profile import log_delta_floor_at
 
 _LOG_GOOD_ACCEPTANCE = math.log(0.1)
@@ -42,33 +40,8 @@ class EnvelopePlan(NamedTuple):
     log_acceptance: float | None  # a bound or a pilot's estimate, if the target is concrete
 
 
-def best_basis(target: LatticeGaussian) -> tuple[LatticeGaussian, np.ndarray | None]:
-    """The target on a reduced basis if that has the larger δ or the given one is skewed."""
-    given = frame_of(target).levels
-    if is_traced(given):
-        return target, None
-    if target._whitening is None:
-        reduced, transform = reduce_if_quick(target.lattice)
-    else:
-        reduced, transform = reduce_if_quick(whitened(target.lattice, target._whitening))
-    if transform is None:
-        return target, None
-    if not is_traced(target.sigma) and skew(given) < PLAIN_SKEW:
-        before, after = (
-            log_peak_mass(sigma_of(target) / norms).sum()
-            for norms in (given.norms, reduced.gram_schmidt_norms)
-        )
-        if after > before - math.log(1.5):  # too little to pay for converting back
-            return target, None
-    if target._whitening is not None:
-        reduced = transformed(target.lattice, transform)
-    return on_basis(target, reduced), transform
-
-
-def plan_envelope(target: LatticeGaussian, frame: Frame) -> EnvelopePlan:
-    """The kernel's anchor is left at zero: callers place the steps themselves."""
-    widths, offset = sigma_of(target) / frame.levels.norms, frame.place(center_of(target)).offset
-    plan = plan_levels(frame.levels, widths, offset)
+def plan_envelope(problem: Problem) -> EnvelopePlan:
+    plan, widths, offset = problem.plan, problem.widths, problem.placement.offset
     plain = Envelope(plan, None)
     log_total = log_peak_mass(widths).sum()
     if is_traced(widths, offset):
@@ -79,7 +52,7 @@ def plan_envelope(target: LatticeGaussian, frame: Frame) -> EnvelopePlan:
 
     with jax.core.eval_context():  # the pilots must run now, even inside a caller's jit
         root = Frontier(np.full((1, len(widths)), np.nan), np.array([log_total]))
-        coupling = frame.levels.coupling
+        coupling = problem.frame.levels.coupling
         frontier, log_acceptance = _grow(plan, root, coupling, widths, offset, log_floor)
     tree = None if frontier is root else PrefixTable.of(frontier)
     return EnvelopePlan(Envelope(plan, tree), frontier.log_total, log_acceptance)

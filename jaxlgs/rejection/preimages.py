@@ -6,14 +6,15 @@ import jax
 import numpy as np
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import integer_dtype, is_traced, matmul
+from jaxlgs.core.arrays import integer_dtype, matmul
 from jaxlgs.core.errors import Refusal
+from jaxlgs.core.tracing import require_concrete
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.integers.inversion import reach_in_widths
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice, host_data, require_lattice
 from jaxlgs.lattices.qary import annihilates, residues, solve_modular
-from jaxlgs.samplers.exact import sample
+from jaxlgs.rejection.exact import sample
 
 
 def sample_preimages(
@@ -35,11 +36,8 @@ def sample_preimages(
     [5, 5, 5]
     """
     require_lattice(lattice)
-    if is_traced(key, lattice, matrix, syndrome, sigma):
-        raise Refusal(
-            "sample_preimages plans on the host",
-            "under jit use exact_sampler on LatticeGaussian(lattice, sigma, shift=solution)",
-        )
+    remedy = "under jit use exact_sampler on LatticeGaussian(lattice, sigma, shift=solution)"
+    require_concrete("sample_preimages", key, lattice, matrix, syndrome, sigma, remedy=remedy)
     modulus = checks.count(modulus, "modulus", minimum=2)
     matrix = residues(matrix, modulus, "matrix", 2)
     syndrome = residues(syndrome, modulus, "syndrome", 1)

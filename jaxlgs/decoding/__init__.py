@@ -1,0 +1,1 @@
+"""Searching for near and short points."""

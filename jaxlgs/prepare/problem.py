@@ -1,0 +1,76 @@
+"""The prepare step: a target is checked, whitened, reduced, placed and planned, once."""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import numpy as np
+
+from jaxlgs.core import checks
+from jaxlgs.core.arrays import AnyArray, matmul
+from jaxlgs.core.tracing import is_traced, known_or
+from jaxlgs.distribution import Form
+from jaxlgs.integers.normalizer import log_peak_mass
+from jaxlgs.lattices.exact import quotients
+from jaxlgs.lattices.frame import Frame, Placement
+from jaxlgs.prepare.plan import PLAIN_SKEW, KleinPlan, plan_levels, reach, skew
+
+# A smaller gain in δ does not pay for converting the draws back to the caller's basis.
+_LOG_WORTHWHILE_GAIN = math.log(1.5)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """What samplers, estimators and decoders take. The placement has one centre, or a row each."""
+
+    frame: Frame
+    placement: Placement
+    widths: AnyArray  # σᵢ
+    shift: AnyArray = None
+
+    @functools.cached_property
+    def plan(self) -> KleinPlan:
+        """Of a batch, round the origin: each sweep brings its own offsets."""
+        offset = self.placement.offset
+        offset = offset if offset.ndim == 1 else np.zeros(offset.shape[1])
+        return plan_levels(self.frame.levels, self.widths, offset)
+
+    def anchor(self) -> tuple[jax.Array, AnyArray]:
+        """Babai's point in the caller's basis, and whether the draws round it fit the integers."""
+        frame = self.frame
+        spread = frame.levels.inverse_coupling
+        if frame.transform is not None:
+            spread = matmul(quotients(frame.transform), spread)
+        anchor = frame.in_given_basis(self.placement.anchor)
+        anchor, fits = checks.device_integers(
+            anchor, "the coefficients", reach(spread, self.widths)
+        )
+        return anchor, fits.all(axis=-1)
+
+    def anchored_plan(self) -> KleinPlan:
+        """For chains, whose states are coefficients and not steps."""
+        plan, (anchor, fits) = self.plan, self.anchor()
+        return plan._replace(anchor=anchor, is_valid=plan.is_valid & fits)
+
+    def at_sigma(self, sigma: AnyArray) -> "Problem":
+        return dataclasses.replace(self, widths=sigma / self.frame.levels.norms)
+
+    def row(self, index: int) -> "Problem":
+        return dataclasses.replace(self, placement=Placement(*(a[index] for a in self.placement)))
+
+
+def prepare(form: Form, *, may_reduce: bool = False) -> Problem:
+    """On the basis as given, unless `may_reduce` and a reduced one serves better."""
+    frame = _better_frame(form.frame, form.sigma) if may_reduce else form.frame
+    return Problem(frame, frame.place(form.center), form.sigma / frame.levels.norms, form.shift)
+
+
+def _better_frame(given: Frame, sigma: AnyArray) -> Frame:
+    """The reduced basis if it has the larger δ, or if the given one is skewed."""
+    if is_traced(given.levels):
+        return given
+    reduced = given.reduced()
+    before, after = (log_peak_mass(sigma / each.levels.norms).sum() for each in (given, reduced))
+    is_as_good = known_or(before - after < _LOG_WORTHWHILE_GAIN, False)
+    return given if is_as_good and skew(given.levels) < PLAIN_SKEW else reduced

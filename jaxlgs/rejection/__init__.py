@@ -1,0 +1,1 @@
+"""Independent draws, by rejection from Klein."""
