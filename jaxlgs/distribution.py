@@ -9,13 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import (
-    AnyArray,
-    as_real,
-    expand_like,
-    is_float32,
-    nan_unless,
-)
+from jaxlgs.core.arrays import AnyArray, as_real, expand_like, is_float32, nan_unless
 from jaxlgs.core.compensated import float32_remainder, host_value, two_sum, usable_remainder
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import host_field, pytree
@@ -137,11 +131,7 @@ class Form(NamedTuple):
 
     @classmethod
     def of(cls, target: LatticeGaussian) -> "Form":
-        if not isinstance(target, LatticeGaussian):
-            raise Refusal(
-                f"expected a LatticeGaussian, not {type(target).__name__}",
-                "build one with LatticeGaussian(lattice, sigma, center)",
-            )
+        checks.require_type(target, LatticeGaussian, "build one from a lattice, sigma and a centre")
         whitening = target._whitening
         if whitening is not None:
             whitening = checks.real_array(whitening, "the covariance")

@@ -47,7 +47,7 @@ def burn_in_for(algorithm: Chain, total_variation: float) -> tuple[int, Assessme
         tries = algorithm.num_trials
         log_rate += math.log(tries) - math.log1p((tries - 1) * math.exp(log_rate))
     if math.log(-math.log(epsilon)) - log_rate > math.log(_LONGEST_BURN_IN):
-        raise Refusal(
+        raise BudgetError(
             f"1/δ may be as large as 10^{-log_rate / math.log(10):.1f} here, so no burn-in within "
             "reach guarantees that total variation",
             Remedy("use exact draws (sample)", "use --method exact"),

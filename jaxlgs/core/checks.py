@@ -71,6 +71,11 @@ def count(value: Any, name: str, minimum: int = 1) -> int:
     return number
 
 
+def require_type(value: Any, kind: type, remedy: str) -> None:
+    if not isinstance(value, kind):
+        raise Refusal(f"expected a {kind.__name__}, not {type(value).__name__}", remedy)
+
+
 def require_last_axis(array: AnyArray, length: int, name: str, meaning: str) -> None:
     if array.ndim == 0 or array.shape[-1] != length:
         raise Refusal(

@@ -1,4 +1,4 @@
-"""`jax.jit` with the compiler options that suit the samplers' loops on a CPU."""
+"""Launching a sampler's compiled program: on which devices, and with which options."""
 
 import functools
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxlgs.core.devices import on_cpu
+from jaxlgs.core.devices import Devices, on_cpu, replicate, resolve_mesh
 
 CPU_OPTIONS = {
     # A tile's loops are so short that sharing one among threads costs more than it saves.
@@ -31,17 +31,20 @@ def _is_outermost() -> bool:
         return here == get_opaque_trace_state()
 
 
-def tuned_jit(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Only an outermost jit may have options, so under a caller's trace this is plain `jax.jit`."""
+def program(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compiles a function whose last argument is a mesh, for which callers pass `devices`.
+
+    Only an outermost jit may have options, so under a caller's trace this is plain `jax.jit`.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        plain = jax.jit(function, static_argnames=static_argnames)
-        tuned = jax.jit(function, static_argnames=static_argnames, compiler_options=CPU_OPTIONS)
+        jit = functools.partial(jax.jit, function, static_argnames=(*static_argnames, "mesh"))
+        plain, tuned = jit(), jit(compiler_options=CPU_OPTIONS)
 
-        @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: Any, devices: Devices, is_large: bool) -> Any:
+            mesh = resolve_mesh(devices, arguments, worthwhile=is_large)
             is_tuned = on_cpu() and _is_outermost() and _compiler_knows_options()
-            return (tuned if is_tuned else plain)(*arguments)
+            return (tuned if is_tuned else plain)(*replicate(arguments, mesh), mesh)
 
         return call
 

@@ -48,3 +48,6 @@ class BudgetError(Refusal):
     ...     print(error.remedies[0].as_argument)
     raise max_trials
     """
+
+    cause: str
+    remedies: tuple[Remedy, ...]

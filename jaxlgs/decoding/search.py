@@ -9,8 +9,8 @@ from jax.sharding import Mesh
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import AnyArray, as_real, ceil_divide, matmul, namespace
-from jaxlgs.core.compiling import tuned_jit
-from jaxlgs.core.devices import Devices, Tiling, replicate, resolve_mesh, tile_lanes
+from jaxlgs.core.compiling import program
+from jaxlgs.core.devices import Devices, Tiling, tile_lanes
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.core.tracing import in_units
 from jaxlgs.klein.kernel import retrace, sweep
@@ -117,12 +117,11 @@ def _run(
     tile = tile_lanes(search.plan.dimension)
     rounds = rungs * ceil_divide(num_trials, rungs * tile)
     lanes = ceil_divide(num_trials, rounds)
-    inputs = key_words(key), search
-    mesh = resolve_mesh(devices, inputs, worthwhile=len(search.offsets) > 1)
-    return _search(*replicate(inputs, mesh), rounds, lanes, skip_origin, mesh)
+    inputs = key_words(key), search, rounds, lanes, skip_origin
+    return _search(*inputs, devices=devices, is_large=len(search.offsets) > 1)
 
 
-@tuned_jit("lanes", "skip_origin", "mesh")
+@program("lanes", "skip_origin")
 def _search(
     words: jax.Array,
     search: _Search,

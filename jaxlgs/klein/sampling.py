@@ -7,8 +7,8 @@ from jax.sharding import Mesh
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, expand_like, namespace, nan_unless
-from jaxlgs.core.compiling import tuned_jit
-from jaxlgs.core.devices import Devices, Tiling, busy_lanes, replicate, resolve_mesh, tile_lanes
+from jaxlgs.core.compiling import program
+from jaxlgs.core.devices import Devices, Tiling, busy_lanes, tile_lanes
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.core.tracing import alike
 from jaxlgs.distribution import Form, LatticeGaussian
@@ -34,13 +34,12 @@ def klein_sample(
     problem = prepare(Form.of(target))
     plan, readout = problem.plan, Readout.of(problem)
     num_samples = checked_num_samples(num_samples, readout)
-    inputs = key_words(key), plan, readout
-    mesh = resolve_mesh(devices, inputs, worthwhile=num_samples > busy_lanes(plan.dimension))
-    return _klein_sample(*replicate(inputs, mesh), num_samples, mesh)
+    inputs = key_words(key), plan, readout, num_samples
+    return _draw(*inputs, devices=devices, is_large=num_samples > busy_lanes(plan.dimension))
 
 
-@tuned_jit("num_samples", "mesh")
-def _klein_sample(
+@program("num_samples")
+def _draw(
     words: jax.Array, plan: KleinPlan, readout: Readout, num_samples: int, mesh: Mesh | None
 ) -> Draws:
     def on_tile(shared: Any, lanes: jax.Array, _: None) -> tuple[jax.Array, ...]:

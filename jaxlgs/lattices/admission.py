@@ -31,10 +31,7 @@ EXACT_DIMENSION = 64
 _LOPSIDED = 1e8
 _LENGTH_RANGE = (1e-150, 1e150)
 
-_DEPENDENT = (
-    "the basis vectors are linearly dependent{}; remove the redundant ones "
-    "(if this is a Gram matrix, read it as one)"
-)
+_INDEPENDENT_ONES = "remove the redundant ones (if this is a Gram matrix, read it as one)"
 
 
 def _cannot_hold(reason: str) -> Refusal:
@@ -54,7 +51,7 @@ def require_basis_shape(columns: AnyArray) -> None:
 
 def require_independent(basis: ExactMatrix) -> None:
     if basis.rank() < basis.numerators.shape[1]:
-        raise Refusal(_DEPENDENT.format(""))
+        raise Refusal("the basis vectors are linearly dependent", _INDEPENDENT_ONES)
 
 
 def admit(floats: np.ndarray, exact: ExactMatrix | None) -> GramSchmidt:
@@ -81,8 +78,9 @@ def _admit_skewed(
     condition = np.inf if estimate is None else estimate.condition()
     if exact is None and looks_rounded(floats) and condition > _WITHIN_ROUNDING_OF_DEPENDENT:
         raise Refusal(
-            _DEPENDENT.format(" to within rounding")
-            + ", or give exact integers or fractions and pass reduce=True"
+            "the basis vectors are linearly dependent to within rounding",
+            _INDEPENDENT_ONES,
+            "give exact integers or fractions, and reduce them",
         )
     is_small = floats.shape[1] <= EXACT_DIMENSION
     is_rounded = exact is not None and (exact.to_numbers() != floats.astype(object)).any()

@@ -191,11 +191,7 @@ def _traced_lattice(basis: jax.Array, reduce: bool = False) -> Lattice:
 
 
 def require_lattice(lattice: Any) -> None:
-    if not isinstance(lattice, Lattice):
-        raise Refusal(
-            f"expected a Lattice, not {type(lattice).__name__}",
-            "build one with named_lattice, Lattice.from_rows or Lattice.from_columns",
-        )
+    checks.require_type(lattice, Lattice, "build one with named_lattice or Lattice.from_rows")
 
 
 def host_data(lattice: Lattice) -> HostData:

@@ -8,8 +8,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxlgs.core.arrays import as_real
-from jaxlgs.core.compiling import tuned_jit
-from jaxlgs.core.devices import Devices, Tiling, busy_lanes, replicate, resolve_mesh
+from jaxlgs.core.compiling import program
+from jaxlgs.core.devices import Devices, Tiling, busy_lanes
 from jaxlgs.core.streams import Purpose, Stream, key_words
 from jaxlgs.core.tracing import known_or, to_device
 from jaxlgs.distribution import Form, LatticeGaussian
@@ -42,8 +42,8 @@ def sample_at_centers(
     problem = prepare(form, may_reduce=True)
     offsets = jax.lax.stop_gradient(as_real(problem.placement.offset))
     inputs = key_words(key), problem.plan, Readout.of(problem), offsets
-    mesh = resolve_mesh(devices, inputs, worthwhile=len(offsets) > busy_lanes(lattice.dimension))
-    draws = _reject_together(*replicate(inputs, mesh), mesh)
+    is_large = len(offsets) > busy_lanes(lattice.dimension)
+    draws = _reject_together(*inputs, devices=devices, is_large=is_large)
     if known_or(draws.is_valid.all(), True):
         return draws
 
@@ -87,7 +87,7 @@ def _serve_tile(shared: Any, numbers: jax.Array, offsets: jax.Array) -> tuple[ja
     return steps, is_sound & ~is_waiting, jnp.full(size, as_real(rounds) * len(lanes) / size)
 
 
-@tuned_jit("mesh")
+@program()
 def _reject_together(
     words: jax.Array, plan: KleinPlan, readout: Readout, offsets: jax.Array, mesh: Mesh | None
 ) -> Draws:

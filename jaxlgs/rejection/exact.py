@@ -11,8 +11,8 @@ from jax.sharding import Mesh
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, ceil_divide, is_float32
-from jaxlgs.core.compiling import tuned_jit
-from jaxlgs.core.devices import Devices, Tiling, busy_lanes, replicate, resolve_mesh
+from jaxlgs.core.compiling import program
+from jaxlgs.core.devices import Devices, Tiling, busy_lanes
 from jaxlgs.core.errors import BudgetError, Remedy
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.core.streams import Purpose, Stream, key_words
@@ -77,9 +77,8 @@ class ExactSampler:
         if max_trials is None:
             blind = max(_TRIALS_PER_DRAW, budget / num_samples / 10)
             allowance = jnp.where(self._trials_hint > 0, allowance, blind)
-        inputs = key_words(key), self._envelope, self._readout, allowance
-        mesh = resolve_mesh(devices, inputs, worthwhile=_num_groups(n, num_samples) > 1)
-        draws = _sample(*replicate(inputs, mesh), num_samples, mesh)
+        inputs = key_words(key), self._envelope, self._readout, allowance, num_samples
+        draws = _sample(*inputs, devices=devices, is_large=_num_groups(n, num_samples) > 1)
         require(
             draws.is_valid,
             lambda: (
@@ -201,7 +200,7 @@ def _fill(
     return kept, filled, as_real(rounds) * lanes - as_real(spare)
 
 
-@tuned_jit("num_samples", "mesh")
+@program("num_samples")
 def _sample(
     words: jax.Array,
     envelope: Envelope,

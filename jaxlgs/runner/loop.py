@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxlgs.core.arrays import as_inexact
-from jaxlgs.core.compiling import tuned_jit
+from jaxlgs.core import checks
+from jaxlgs.core.arrays import as_inexact, as_real, nan_unless
+from jaxlgs.core.compiling import program
 from jaxlgs.core.devices import Tiling
 from jaxlgs.core.streams import Stream
 from jaxlgs.runner.progress import report_moves
@@ -32,17 +33,6 @@ class Options(NamedTuple):
     keep_draws: bool
     observable: Callable[[jax.Array], Any] | None
     progress: bool
-    mesh: Mesh | None
-
-
-class Outcome(NamedTuple):
-    """With the chain axis first."""
-
-    states: Any
-    positions: jax.Array
-    num_accepted: jax.Array
-    num_moved: jax.Array
-    means: Any
 
 
 class _Walk(NamedTuple):
@@ -102,7 +92,7 @@ def _add_compensated(total: jax.Array, value: jax.Array) -> jax.Array:
 
 def _run_tile(
     options: Options, num_tiles: int, shared: Any, numbers: jax.Array, states: Any
-) -> Outcome:
+) -> tuple[Any, ...]:
     words, chain, schedule = shared
     move_once, ahead = _mover(
         chain, Stream.from_words(words).at_lanes(numbers), schedule.first_move
@@ -141,18 +131,28 @@ def _run_tile(
         bounds = jnp.int32(0), jnp.int32(options.num_draws)
         walk, totals = jax.lax.fori_loop(*bounds, lambda index, carry: draw(carry, index)[0], start)
         kept = states.position[None][:0]
+    is_valid = chain._plan.is_valid & (schedule.first_move + total_moves > 0)
+    is_valid &= ~checks.is_marked(walk.state.position).any(axis=0)
+    rates = [as_real(count) / as_real(total_moves) for count in (walk.num_accepted, walk.num_moved)]
     means = jax.tree.map(lambda total: total[0] / options.num_draws, totals)
-    return Outcome(
-        lanes_first(walk.state), kept.swapaxes(0, 1), walk.num_accepted, walk.num_moved, means
-    )
+    marked = jax.vmap(nan_unless)(is_valid, (*rates, means))
+    return kept.swapaxes(0, 1), *marked, lanes_first(walk.state)
 
 
-@tuned_jit("options")
+@program("options")
 def run_loop(
-    words: jax.Array, chain: Chain, states: Any, schedule: Schedule, options: Options
-) -> Outcome:
-    """Runs each tile of chains to its end, so that a tile's state stays in cache."""
-    tiling = Tiling.of(options.num_chains, chain._tile_lanes, options.mesh)
+    words: jax.Array,
+    chain: Chain,
+    states: Any,
+    schedule: Schedule,
+    options: Options,
+    mesh: Mesh | None,
+) -> tuple[Any, ...]:
+    """Runs each tile of chains to its end, so that a tile's state stays in cache.
+
+    Gives the first four fields of a `Run`, then the states, all with the chain axis first.
+    """
+    tiling = Tiling.of(options.num_chains, chain._tile_lanes, mesh)
     run_tile = functools.partial(_run_tile, options, tiling.num_tiles)
     return tiling.map(run_tile, (words, chain, schedule), states)
 

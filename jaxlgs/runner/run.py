@@ -8,8 +8,7 @@ import jax.numpy as jnp
 
 from jaxlgs.convergence.burn_in import burn_in_for
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_real, nan_unless
-from jaxlgs.core.devices import Devices, replicate, resolve_mesh
+from jaxlgs.core.devices import Devices
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import pytree, static_field
 from jaxlgs.core.streams import key_words
@@ -82,10 +81,7 @@ def run_chains(
     >>> run.positions.shape, run.burn_in, run.delta_source
     ((1000, 10, 8), 24, 'certified')
     """
-    if not isinstance(algorithm, Chain):
-        raise Refusal(
-            f"algorithm must come from mhk, smk, gibbs or mtmk, not be a {type(algorithm).__name__}"
-        )
+    checks.require_type(algorithm, Chain, "the algorithm must come from mhk, smk, gibbs or mtmk")
     num_chains = checks.count(num_chains, "num_chains")
     num_draws = checks.count(num_draws, "num_draws")
     burn_in, thin = checks.count(burn_in, "burn_in", minimum=0), checks.count(thin, "thin")
@@ -108,30 +104,13 @@ def run_chains(
         )
 
     schedule = Schedule(start.num_moves, jnp.int32(burn_in), jnp.int32(thin))
-    inputs = key_words(key), algorithm, start.states, schedule
-    mesh = resolve_mesh(devices, inputs, worthwhile=num_chains > _FEW_CHAINS)
-    inputs = replicate(inputs, mesh)
-    outcome = run_loop(
-        *inputs, Options(num_chains, num_draws, keep_draws, observable, progress, mesh)
+    options = Options(num_chains, num_draws, keep_draws, observable, progress)
+    inputs = key_words(key), algorithm, start.states, schedule, options
+    positions, accepted, moved, means, states = run_loop(
+        *inputs, devices=devices, is_large=num_chains > _FEW_CHAINS
     )
-    end = inputs[3].first_move + num_moves
-    is_valid = (
-        inputs[1]._plan.is_valid
-        & (end > 0)
-        & ~checks.is_marked(outcome.states.position).any(axis=1)
-    )
-    return Run(
-        outcome.positions,
-        nan_unless(is_valid, as_real(outcome.num_accepted) / num_moves),
-        nan_unless(is_valid, as_real(outcome.num_moved) / num_moves),
-        jax.tree.map(
-            lambda mean: nan_unless(is_valid.reshape(-1, *[1] * (mean.ndim - 1)), mean),
-            outcome.means,
-        ),
-        RunState(outcome.states, end),
-        burn_in,
-        delta_source,
-    )
+    end = RunState(states, start.num_moves + num_moves)
+    return Run(positions, accepted, moved, means, end, burn_in, delta_source)
 
 
 def _starting_point(
@@ -149,8 +128,7 @@ def _starting_point(
         return RunState(start_states(algorithm, positions, num_chains), jnp.int32(0))
     if position is not None:
         raise Refusal("give initial_position or initial_state, not both")
-    if not isinstance(state, RunState):
-        raise Refusal("initial_state must be the final_state of an earlier run")
+    checks.require_type(state, RunState, "initial_state must be the final_state of an earlier run")
     expected = jax.eval_shape(algorithm.init, algorithm._plan.anchor)
     if type(state.states) is not type(expected) or state.states.position.shape != (num_chains, n):
         raise Refusal(

@@ -12,15 +12,9 @@ from jaxlgs.core import checks
 from jaxlgs.core.arrays import AnyArray, nan_unless
 from jaxlgs.core.devices import Devices, resolve_mesh
 from jaxlgs.core.errors import Refusal
-from jaxlgs.core.tracing import (
-    is_traced,
-    known_value,
-    require,
-    require_concrete,
-    require_unmarked,
-)
+from jaxlgs.core.tracing import is_traced, known_value, require, require_concrete, require_unmarked
 from jaxlgs.lattices.frame import Center, Frame
-from jaxlgs.lattices.lattice import Lattice, host_data, require_lattice
+from jaxlgs.lattices.lattice import Lattice, host_data
 from jaxlgs.theta.closed import ClosedSeries, has_closed_form
 from jaxlgs.theta.planning import MAX_TERMS, plan_enumeration
 from jaxlgs.theta.schedule import Slack
@@ -57,7 +51,6 @@ def theta_series(
     >>> round(float(mass_at(jnp.array([0.7, 0.2]))), 4)
     -0.7713
     """
-    require_lattice(lattice)
     require_concrete("theta_series", lattice, center, sigma_range, rtol)
     slack = None
     if center_slack is not None or basis_slack is not None:
@@ -143,8 +136,7 @@ def mass_in_span(
         return Mass(*[jnp.zeros(sigma.shape)] * len(Mass._fields))
     if series is None:
         series = automatic_series(lattice, center, sigma)
-    elif not isinstance(series, ThetaSeries):
-        raise Refusal(f"series must come from theta_series, not be a {type(series).__name__}")
+    checks.require_type(series, ThetaSeries, "series must come from theta_series")
     lowest, highest = series.sigma_range
     is_inside = (sigma >= lowest * (1 - _ROUNDING)) & (sigma <= highest * (1 + _ROUNDING))
     require(
@@ -173,8 +165,8 @@ def require_covered(value: jax.Array) -> None:
 
 
 def optional_center(lattice: Lattice, center: Any) -> Center | None:
-    require_lattice(lattice)
-    return None if center is None else Center.single(lattice, center)
+    checked = Center.single(lattice, center)
+    return None if center is None else checked
 
 
 def log_mass(
