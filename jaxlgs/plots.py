@@ -8,16 +8,10 @@ import numpy as np
 
 from jaxlgs.core.arrays import SQRT_2PI
 from jaxlgs.core.checks import import_optional
-from jaxlgs.files.writing import atomic_writer, checked_destination
+from jaxlgs.files.writing import atomic_writer
 
+SUFFIXES = (".png", ".pdf", ".svg")
 _BINS = 60
-
-
-def checked_plot(name: str | None) -> Path | None:
-    path = checked_destination(name, (".png", ".pdf", ".svg"), inputs=())
-    if path is not None:
-        import_optional("matplotlib", "plot")
-    return path
 
 
 def _figure(width: float) -> Any:

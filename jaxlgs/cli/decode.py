@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise Refusal("give either --center, to find closest points, or --shortest")
     if arguments.shortest and arguments.sigma is not None:
         raise Refusal("--shortest chooses its own widths", "leave out --sigma")
-    output = inputs.output_from(arguments, [arguments.lattice])
+    output, _ = inputs.destinations_from(arguments, [arguments.lattice])
     loaded = inputs.lattice_from(arguments.lattice, arguments, None)
     lattice, key = loaded.lattice, jax.random.key(inputs.seed_from(arguments))
     options = {} if arguments.trials is None else {"num_trials": arguments.trials}

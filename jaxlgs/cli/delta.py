@@ -2,7 +2,6 @@
 
 import argparse
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -91,24 +90,21 @@ def _print(description: str, widths: np.ndarray, curve: Curve, epsilon: float) -
     )
 
 
-def _lattices(arguments: argparse.Namespace) -> Iterator[Loaded]:
-    for name in arguments.lattices:
-        if arguments.compare_reduced:
-            reading = name, arguments.layout, arguments.decimal
-            yield load_lattice(*reading, reduce=False)
-            yield load_lattice(*reading, reduce=True, block_size=arguments.block_size)
-        else:
-            yield inputs.lattice_from(name, arguments, False)
+def _bases(name: str, arguments: argparse.Namespace) -> list[Loaded]:
+    if not arguments.compare_reduced:
+        return [inputs.lattice_from(name, arguments, False)]
+    reading = name, arguments.layout, arguments.decimal
+    return [load_lattice(*reading, False), load_lattice(*reading, True, arguments.block_size)]
 
 
 def run(arguments: argparse.Namespace) -> None:
-    output = inputs.output_from(arguments, arguments.lattices, (".csv",))
-    plot = plots.checked_plot(arguments.plot)
+    output, plot = inputs.destinations_from(arguments, arguments.lattices, (".csv",))
     epsilon = float(checks.probability(arguments.epsilon, "--epsilon"))
     given = inputs.centers_from(arguments)
     requests = [
         (loaded, Center.single(loaded.lattice, given), _grid(loaded.lattice, arguments))
-        for loaded in _lattices(arguments)
+        for name in arguments.lattices
+        for loaded in _bases(name, arguments)
     ]
     table: list[tuple[object, ...]] = [_COLUMNS]
     outlines = {}

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxlgs import plots
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import SQRT_2PI
 from jaxlgs.core.errors import Refusal
@@ -75,10 +76,16 @@ def lattice_from(name: str, arguments: argparse.Namespace, reduce: bool | None) 
     return load_lattice(name, arguments.layout, arguments.decimal, reduce, arguments.block_size)
 
 
-def output_from(
+def destinations_from(
     arguments: argparse.Namespace, lattices: list[str], suffixes: tuple[str, ...] = (".npy", ".csv")
-) -> Path | None:
-    return checked_destination(arguments.output, suffixes, [*lattices, *(arguments.center or ())])
+) -> tuple[Path | None, Path | None]:
+    """Where the table and the plot go."""
+    sources = [*lattices, *(arguments.center or ())]
+    output = checked_destination(arguments.output, suffixes, sources)
+    plot = checked_destination(getattr(arguments, "plot", None), plots.SUFFIXES, sources)
+    if plot is not None:
+        checks.import_optional("matplotlib", "plot")
+    return output, plot
 
 
 def centers_from(arguments: argparse.Namespace) -> np.ndarray | None:

@@ -61,10 +61,10 @@ def _npy_array(data: bytes) -> np.ndarray:
             "it holds pickled objects, which are never loaded", "save large integers as text"
         )
     _require_size(math.prod(shape) * dtype.itemsize)
-    return np.load(io.BytesIO(data), allow_pickle=False)
+    return exact_array(np.load(io.BytesIO(data), allow_pickle=False), "the array")
 
 
-def _npz_array(data: bytes, names: tuple[str, ...]) -> tuple[np.ndarray, str]:
+def _npz_array(data: bytes, names: tuple[str, ...]) -> Matrix:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = {
@@ -74,7 +74,7 @@ def _npz_array(data: bytes, names: tuple[str, ...]) -> tuple[np.ndarray, str]:
                 raise Refusal("this archive holds no NumPy array", "export a spreadsheet as CSV")
             name = _pick(members, names)
             _require_size(members[name].file_size)
-            return _npy_array(archive.read(members[name])), name
+            return Matrix(_npy_array(archive.read(members[name])), name)
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
         raise Refusal(f"the archive is damaged ({error})", "save it again") from None
 
@@ -104,7 +104,7 @@ def _json_array(source: str, names: tuple[str, ...]) -> tuple[Any, str]:
 
 
 def parse_text(source: str, names: tuple[str, ...] = (), decimal: str | None = None) -> Matrix:
-    source, name = text.plain_typography(source), None
+    source, name = source.translate(text.PLAIN_TYPOGRAPHY), None
     # Plain JSON goes uncleaned, since its strings may hold what looks like a comment.
     lines = [source] if _JSON_OBJECT.match(source) else text.clean_lines(source)
     if _JSON_OBJECT.match(cleaned := "\n".join(lines)):
@@ -128,10 +128,9 @@ def _read(path: str | os.PathLike[str], names: tuple[str, ...], decimal: str | N
             data = file.read(MAX_BYTES + 1)
         _require_size(len(data))
         if data.startswith(_NPY_MAGIC):
-            return Matrix(exact_array(_npy_array(data), "the array"), None)
+            return Matrix(_npy_array(data), None)
         if data.startswith(_ZIP_MAGICS):
-            array, name = _npz_array(data, names)
-            return Matrix(exact_array(array, "the array"), name)
+            return _npz_array(data, names)
         return parse_text(text.decode(data), names, decimal)
     except Refusal as error:
         raise error.within(os.fspath(path)) from None

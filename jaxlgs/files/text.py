@@ -11,7 +11,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_TYPOGRAPHY = str.maketrans(
+PLAIN_TYPOGRAPHY = str.maketrans(
     dict.fromkeys("−–‒‐‑﹣－", "-")
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a")
     | dict.fromkeys("“”", '"')
@@ -38,10 +38,6 @@ def decode(data: bytes) -> str:
     if "\0" in text:
         raise Refusal("this is a binary file of an unknown kind", "export it as CSV, text or .npy")
     return text
-
-
-def plain_typography(text: str) -> str:
-    return text.translate(_TYPOGRAPHY)
 
 
 def clean_lines(text: str) -> list[str]:

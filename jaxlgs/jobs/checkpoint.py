@@ -49,19 +49,15 @@ class Checkpoint:
         try:
             with np.load(path, allow_pickle=False) as archive:
                 header = json.loads(archive["header"].tobytes())
-                states = {
-                    name.removeprefix("state_"): archive[name]
-                    for name in archive
-                    if name != "header"
-                }
-            version = header.pop("version")
-            checkpoint = cls(**header, states=states) if version == FORMAT_VERSION else None
+                names = set(archive) - {"header"}
+                states = {name.removeprefix("state_"): archive[name] for name in names}
+            if (version := header.pop("version")) == FORMAT_VERSION:
+                checkpoint = cls(**header, states=states)
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
             raise Refusal(f"{path} is damaged or not a checkpoint", remedy) from None
-        if checkpoint is None:
-            raise Refusal(
-                f"{path} has format {version}, from a later jaxlgs", "upgrade to resume it"
-            )
+        if version != FORMAT_VERSION:
+            cause = f"{path} has format {version}, from a later jaxlgs"
+            raise Refusal(cause, "upgrade to resume it")
         changed = [
             name for name, value in checkpoint.settings.items() if settings.get(name) != value
         ]

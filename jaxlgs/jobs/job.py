@@ -140,31 +140,21 @@ def _collect(
     chunks: Iterator[Chunk], progress: Checkpoint, store: Path, checkpoint: Path | None
 ) -> None:
     """Appends each chunk to `store`, and only then moves the checkpoint past it."""
-    size = progress.num_rows * len(progress.anchor) * _STEP.itemsize
-    if size and (not store.exists() or store.stat().st_size < size):
+    row_size = len(progress.anchor) * _STEP.itemsize
+    if (store.stat().st_size if store.exists() else 0) < progress.num_rows * row_size:
         raise Refusal(f"{store} is missing or cut short", f"delete {checkpoint} to start again")
-    try:
-        with (
-            open(store, "ab") as file,
-            tqdm(total=1.0, bar_format=_BAR, disable=None, leave=False) as bar,
-        ):
-            file.truncate(size)
-            for rows, share in chunks:
+    with tqdm(total=1.0, bar_format=_BAR, disable=None, leave=False) as bar:
+        for rows, share in chunks:
+            with open(store, "ab") as file:
+                file.truncate(progress.num_rows * row_size)
                 file.write(rows.astype(_STEP).tobytes())
-                file.flush()
                 progress.num_rows += len(rows)
                 progress.num_chunks += 1
                 if checkpoint is not None:
+                    file.flush()
                     os.fsync(file.fileno())
                     progress.save(checkpoint)
-                bar.update(share - bar.n)
-    except KeyboardInterrupt:
-        if checkpoint is not None and checkpoint.exists():
-            raise KeyboardInterrupt("interrupted; run the same command again to resume") from None
-        raise
-    finally:
-        if checkpoint is not None and not checkpoint.exists():
-            store.unlink(missing_ok=True)
+            bar.update(share - bar.n)
 
 
 def _require_space(folder: Path, num_values: int) -> None:

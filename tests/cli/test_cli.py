@@ -139,6 +139,18 @@ def test_bad_input_gets_one_line_and_writes_nothing(command, line, cause):
     assert sorted(Path().iterdir()) == before and Path("kept.csv").read_text() == "earlier work"
 
 
+def test_a_remedy_from_a_file_is_worded_for_whoever_asked(command):
+    Path("marks.csv").write_text("1.250;0\n0;1\n")
+    line = command("sample marks.csv --sigma 1").err
+    assert "marks.csv: line 1" in line and line.endswith("; pass --decimal , or --decimal .\n")
+    with pytest.raises(ValueError, match=r"marks.csv: line 1.*decimal=',' or decimal='\.'$"):
+        lgs.read_lattice("marks.csv")
+
+
+def test_a_file_name_is_never_reworded(command):
+    assert "'max_trials.txt'" in command("sample max_trials.txt --sigma 1").err
+
+
 def test_an_input_is_never_overwritten(command):
     Path("basis.csv").write_text("1,0\n0,1\n")
     assert "also an input" in command("sample basis.csv --sigma 1 --output basis.csv").err
