@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint notebooks wheel benchmark
+.PHONY: demo test quick lint notebooks wheel benchmark
 
 demo: $(VENV)/plot.installed
 	$(BIN)/jaxlgs sample E8 --sigma 0.4 --plot samples.png
 
 test: $(VENV)/test.installed
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
+
+# The first run fills the compile cache, and takes a few times as long as later ones.
+quick: $(VENV)/test.installed
+	JAX_COMPILATION_CACHE_DIR=$(CURDIR)/.jax_cache $(PYTEST) --quick
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
