@@ -10,9 +10,15 @@ import jax
 SECTIONS = ("moves", "draws", "limits", "scaling", "theta", "efficiency")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
-sections = parser.parse_args().sections or SECTIONS
-if unknown := set(sections) - set(SECTIONS):
+parser.add_argument(
+    "sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all these), or against"
+)
+parser.add_argument(
+    "--revision", default="HEAD", help="the commit that `against` compares with (default: HEAD)"
+)
+arguments = parser.parse_args()
+sections = arguments.sections or SECTIONS
+if unknown := set(sections) - {*SECTIONS, "against"}:
     parser.error(f"unknown sections: {', '.join(unknown)}")
 
 jax.config.update("jax_num_cpu_devices", os.cpu_count())
@@ -20,4 +26,7 @@ print(f"JAX {jax.__version__} on {jax.devices()}, {platform.machine()}")
 for section in sections:
     module = importlib.import_module(f"benchmarks.{section}")
     print(f"\n## {module.__doc__}\n")
-    module.main()
+    if section == "against":
+        module.main(arguments.revision)
+    else:
+        module.main()

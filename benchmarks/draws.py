@@ -9,6 +9,7 @@ from benchmarks import common
 from benchmarks.common import SIGMA
 
 SAGE_DRAWS, DRAWS = 2000, 4_000_000
+WIDTHS, KLEIN_DRAWS = (0.4, 1.0, 1.5, 100.0, 1e5), 2**17
 
 
 def sage_draws(lattice):
@@ -35,9 +36,12 @@ def main():
         fast, slow = (DRAWS, SAGE_DRAWS) / common.measure(ours, sage)
         print(f"E8: {fast:,.0f} exact draws a second; Sage {slow:,.0f}; {fast / slow:,.0f}×\n")
 
-    widths, count = (0.4, 1.0, 1.5, 100.0, 1e5), 2**17
-    targets = [lgs.LatticeGaussian(common.lattice_of(128), width) for width in widths]
-    seconds = common.measure(*(functools.partial(lgs.klein_sample, key, t, count) for t in targets))
+    targets = [lgs.LatticeGaussian(common.lattice_of(128), width) for width in WIDTHS]
+    seconds = common.measure(
+        *(functools.partial(lgs.klein_sample, key, t, KLEIN_DRAWS) for t in targets)
+    )
     common.header("Klein at n = 128, σᵢ near", "ns a coordinate", "against σᵢ = 0.4")
-    for width, time in zip(widths, seconds, strict=True):
-        common.row(f"{width:g}", f"{time / count / 128 * 1e9:.2f}", f"{time / seconds[0]:.2f}×")
+    for width, time in zip(WIDTHS, seconds, strict=True):
+        common.row(
+            f"{width:g}", f"{time / KLEIN_DRAWS / 128 * 1e9:.2f}", f"{time / seconds[0]:.2f}×"
+        )

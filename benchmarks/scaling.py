@@ -3,7 +3,6 @@
 import math
 import os
 import re
-import subprocess
 import sys
 import time
 from pathlib import Path
@@ -12,28 +11,19 @@ import jax
 
 import jaxlgs as lgs
 from benchmarks import common
+from benchmarks.probe import Probe
 
 
-class Probe:
-    """A fresh process that times one run whenever it is asked, so that probes can take turns."""
+class TimedRun(Probe):
+    """A fresh process that times one run whenever it is asked."""
 
     def __init__(self, n, chains, cores):
-        self.process = subprocess.Popen(
-            [sys.executable, "-m", "benchmarks.scaling", *map(str, (n, chains, cores))],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-            env=os.environ | {"JAX_PLATFORMS": "cpu"},
-        )
-        self.first, self.seconds = self.ask(), math.inf
-
-    def ask(self):
-        print(file=self.process.stdin, flush=True)
-        seconds, self.megabytes = map(float, self.process.stdout.readline().split())
-        return seconds
+        super().__init__("benchmarks.scaling", n, chains, cores, JAX_PLATFORMS="cpu")
+        self.first, self.seconds = self.ask()[0], math.inf
 
     def measure(self):
-        self.seconds = min(self.seconds, self.ask())
+        seconds, self.megabytes = self.ask()
+        self.seconds = min(self.seconds, seconds)
 
 
 def serve(n, chains, cores):
@@ -63,8 +53,8 @@ def main():
         "memory",
     )
     for n in common.DIMENSIONS:
-        pinned, both = (Probe(n, common.CHAINS, cores) for cores in (1, 2))
-        large = Probe(n, 10 * common.CHAINS, 2)
+        pinned, both = (TimedRun(n, common.CHAINS, cores) for cores in (1, 2))
+        large = TimedRun(n, 10 * common.CHAINS, 2)
         for probe in ([pinned, both] * 5 + [large]) * 3:
             probe.measure()
         common.row(
@@ -76,7 +66,7 @@ def main():
             f"{large.megabytes / both.megabytes:.1f}×",
         )
         for probe in (pinned, both, large):
-            probe.process.communicate()
+            probe.close()
 
 
 if __name__ == "__main__":
