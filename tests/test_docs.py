@@ -1,42 +1,22 @@
 """Every example in the README and the docs runs, and every link leads somewhere."""
 
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parent.parent
-PAGES = {
-    path.name: path for path in (ROOT / "README.md", *sorted(ROOT.joinpath("docs").glob("*.md")))
-}
+from examples import PAGES, assert_console_runs, assert_python_runs, blocks
 
 
-def blocks(page, language):
-    text = PAGES[page].read_text(encoding="utf-8")
-    return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(PAGES[page], "python")])
 def test_python_examples_run(page, tmp_path):
-    """In a fresh process, as a page may change JAX's settings."""
-    script = tmp_path / "example.py"
-    script.write_text("\n".join(blocks(page, "python")), encoding="utf-8")
-    result = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
+    assert_python_runs(PAGES[page], tmp_path)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")])
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(PAGES[page], "console")])
 def test_console_examples_run(page, command):
-    lines = re.findall(r"^\$ (.*)", "".join(blocks(page, "console")), re.M)
-    assert lines
-    for line in lines:
-        if line.startswith("jaxlgs "):
-            result = command(line.removeprefix("jaxlgs "))
-            assert result.status == 0, result.err
-        else:
-            subprocess.run(line, shell=True, check=True)
+    assert_console_runs(PAGES[page], command)
 
 
 def test_links_lead_somewhere():
