@@ -62,9 +62,10 @@ def load_lattice(
         raise Refusal(f"unknown lattice {name!r}: no such file, and the names are {KNOWN_NAMES}")
     if reduce is False or (loaded.transform is not None and block_size is None):
         return loaded
-    lattice, _, _, transform = Frame.of(loaded.lattice).reduced()
     if reduce:
         lattice, transform = reduce_basis(loaded.lattice, block_size)
+    else:
+        lattice, _, _, transform = Frame.of(loaded.lattice).reduced()
     if transform is not None and loaded.transform is not None:
         transform = integer_product(loaded.transform, transform)
     return loaded._replace(lattice=lattice, transform=transform)

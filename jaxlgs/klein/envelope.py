@@ -52,8 +52,7 @@ def plan_envelope(problem: Problem) -> EnvelopePlan:
 
     with jax.core.eval_context():  # the pilots must run now, even inside a caller's jit
         root = Frontier(np.full((1, len(widths)), np.nan), np.array([log_total]))
-        coupling = problem.frame.levels.coupling
-        frontier, log_acceptance = _grow(plan, root, coupling, widths, offset, log_floor)
+        frontier, log_acceptance = _grow(problem, root, log_floor)
     tree = None if frontier is root else PrefixTable.of(frontier)
     return EnvelopePlan(Envelope(plan, tree), frontier.log_total, log_acceptance)
 
@@ -64,15 +63,9 @@ def _log_mean_weight(plan: KleinPlan, prefix: jax.Array) -> jax.Array:
     return jax.nn.logsumexp(sweep(plan, stream, prefix=prefix).log_weight) - math.log(_PILOT_LANES)
 
 
-def _grow(
-    plan: KleinPlan,
-    root: Frontier,
-    coupling: np.ndarray,
-    widths: np.ndarray,
-    offset: np.ndarray,
-    log_floor: float,
-) -> tuple[Frontier, float]:
+def _grow(problem: Problem, root: Frontier, log_floor: float) -> tuple[Frontier, float]:
     """Expands the tree until most trials would succeed or it would outgrow its budget."""
+    plan, widths, offset = problem.plan, problem.widths, problem.placement.offset
 
     def pilot(frontier: Frontier) -> float:
         return float(_log_mean_weight(plan, as_real(frontier.spread(_PILOT_LANES).T)))
@@ -80,12 +73,14 @@ def _grow(
     best, log_acceptance = root, max(pilot(root), log_floor)
     if log_acceptance > _LOG_GOOD_ACCEPTANCE:
         return root, log_acceptance
-    nearest = near_squared_distance(coupling / widths[:, None], offset / widths)
+    nearest = near_squared_distance(
+        problem.frame.levels.coupling / widths[:, None], offset / widths
+    )
     log_least = max(root.log_total + log_floor, -nearest / 2)
     log_threshold = max(log_least, root.log_total + log_acceptance) + _LOG_THRESHOLD_STEP
     for _ in range(_MAX_EXPANSIONS):
         try:
-            frontier = expand(coupling, widths, offset, log_threshold, log_least)
+            frontier = expand(problem, log_threshold, log_least)
         except BudgetError:
             break
         if frontier.log_total < best.log_total - math.log(1.5):

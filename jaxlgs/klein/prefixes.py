@@ -18,6 +18,7 @@ from jaxlgs.core.streams import Purpose, Stream
 from jaxlgs.core.tracing import to_device
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.lattices.enumeration import children_within
+from jaxlgs.prepare.problem import Problem
 
 _MAX_ENTRIES = 2**26
 _MAX_PREFIXES = 2**21
@@ -42,15 +43,10 @@ class Frontier(NamedTuple):
         return self.prefixes[np.searchsorted(cumulative, marks)]
 
 
-def expand(
-    coupling: np.ndarray,
-    widths: np.ndarray,
-    offset: np.ndarray,
-    log_threshold: float,
-    log_least_mass: float,
-) -> Frontier:
+def expand(problem: Problem, log_threshold: float, log_least_mass: float) -> Frontier:
     """Expands every prefix whose bound exceeds the threshold. May raise `BudgetError`."""
-    n = len(widths)
+    widths, offset = problem.widths, problem.placement.offset
+    n, coupling = len(widths), problem.frame.levels.coupling
     log_rest = np.concatenate([[0.0], np.cumsum(log_peak_mass(widths))])
     room = min(_MAX_PREFIXES, _MAX_ENTRIES // n)
     steps, log_rho = np.zeros((1, n), real_dtype()), np.zeros(1)

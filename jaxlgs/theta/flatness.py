@@ -11,7 +11,7 @@ from jaxlgs.core import checks
 from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, namespace, nan_unless
 from jaxlgs.core.devices import Devices
 from jaxlgs.core.tracing import require_unmarked
-from jaxlgs.lattices.lattice import Lattice, gram_schmidt, require_lattice
+from jaxlgs.lattices.lattice import Lattice, require_lattice
 from jaxlgs.theta.closed import has_closed_form
 from jaxlgs.theta.mass import automatic_series, mass_in_span, require_covered
 from jaxlgs.theta.series import ThetaSeries
@@ -53,9 +53,10 @@ def smoothing_parameter(
     """
     require_lattice(lattice)
     epsilon = checks.positive_array(epsilon, "epsilon")
-    xp = namespace(gram_schmidt(lattice).norms, epsilon)
+    norms = lattice.gram_schmidt_norms
+    xp = namespace(norms, epsilon)
     log_epsilon = xp.log(epsilon)
-    lower, upper = _bracket(lattice, log_epsilon, xp)
+    lower, upper = _bracket(norms, log_epsilon)
     if series is None:
         is_cheap = has_closed_form(lattice, None)
         series = automatic_series(lattice, None, upper if is_cheap else xp.stack([lower, upper]))
@@ -72,9 +73,9 @@ def smoothing_parameter(
     return sigma
 
 
-def _bracket(lattice: Lattice, log_epsilon: AnyArray, xp: Any) -> tuple[AnyArray, AnyArray]:
+def _bracket(norms: AnyArray, log_epsilon: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Widths below and above the root, from the Gram–Schmidt norms alone."""
-    norms, n = gram_schmidt(lattice).norms, lattice.dimension
+    xp, n = namespace(norms, log_epsilon), len(norms)
     # The mass is at least 1, and the dual holds a pair of vectors of length 1 / norms[−1].
     by_volume = xp.exp(xp.log(norms).mean() - xp.logaddexp(0, log_epsilon) / n)
     by_last_level = norms[-1] * xp.sqrt(xp.maximum(math.log(2) - log_epsilon, 1e-9) / math.pi)

@@ -57,14 +57,12 @@ def theta_series(
         slack = Slack(float(center_slack or 0), float(basis_slack or 0))
         if not (slack.center >= 0 and 0 <= slack.basis < math.inf):
             raise Refusal("center_slack and basis_slack must be zero or positive")
-    return _plan(
-        lattice,
-        Center.single(lattice, center),
-        _checked_range(sigma_range),
-        float(checks.probability(rtol, "rtol")),
-        slack,
-        checks.count(max_terms, "max_terms"),
-    )
+    point, ends = Center.single(lattice, center), _checked_range(sigma_range)
+    rtol, max_terms = float(checks.probability(rtol, "rtol")), checks.count(max_terms, "max_terms")
+    enumerated = functools.partial(plan_enumeration, lattice, point, ends, rtol, slack, max_terms)
+    if has_closed_form(lattice, point):
+        return ClosedSeries(np.array(ends), lattice, enumerated)
+    return enumerated()
 
 
 def _checked_range(sigma_range: Any) -> tuple[float, float]:
@@ -76,27 +74,11 @@ def _checked_range(sigma_range: Any) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def _plan(
-    lattice: Lattice,
-    center: Center,
-    sigma_range: tuple[float, float],
-    rtol: float = _RTOL,
-    slack: Slack | None = None,
-    max_terms: int = MAX_TERMS,
-) -> ThetaSeries:
-    enumerated = functools.partial(
-        plan_enumeration, lattice, center, sigma_range, rtol, slack, max_terms
-    )
-    if has_closed_form(lattice, center):
-        return ClosedSeries(np.array(sigma_range), lattice, enumerated)
-    return enumerated()
-
-
 def automatic_series(lattice: Lattice, center: Center | None, sigma: AnyArray) -> ThetaSeries:
     """A plan for a caller who brought none. The last one is kept with the lattice."""
     origin = Center.checked(lattice, None)
     if has_closed_form(lattice, center):
-        return _plan(lattice, origin, _EVERY_SIGMA)
+        return theta_series(lattice)
     basis, point = known_value(lattice.basis), known_value((center or origin).value)
     if basis is None or point is None:
         raise Refusal(
@@ -119,7 +101,7 @@ def automatic_series(lattice: Lattice, center: Center | None, sigma: AnyArray) -
             and last.sigma_range[0] <= needed[0]
             and last.sigma_range[1] >= needed[1]
         ):
-            last = _plan(lattice, planned_center, _checked_range(needed), slack=Slack())
+            last = theta_series(lattice, planned_center.value, needed, center_slack=0)
             plans["theta"] = planned_center.value, last
     return last
 
