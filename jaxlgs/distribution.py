@@ -4,11 +4,10 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from jaxlgs.core import checks
+from jaxlgs.core import checks, linalg
 from jaxlgs.core.arrays import AnyArray, as_real, expand_like, is_float32, nan_unless
 from jaxlgs.core.compensated import float32_remainder, host_value, two_sum, usable_remainder
 from jaxlgs.core.errors import Refusal
@@ -111,7 +110,7 @@ def _inverse_root(covariance: Any, size: int) -> AnyArray:
             f"the covariance has shape {matrix.shape}, but the lattice's points need {(size, size)}"
         )
     if is_traced(matrix):
-        return jax.scipy.linalg.solve_triangular(traced_cholesky(matrix), jnp.eye(size), lower=True)
+        return linalg.invert_upper(traced_cholesky(matrix).T).T
     require_symmetric(matrix, "the covariance")
     try:
         return scipy.linalg.solve_triangular(np.linalg.cholesky(matrix), np.eye(size), lower=True)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlgs.core import linalg
 from jaxlgs.core.arrays import AnyArray, nan_unless
 from jaxlgs.core.errors import REDUCE, Refusal
 from jaxlgs.lattices.exact import (
@@ -116,10 +117,11 @@ def require_symmetric(matrix: np.ndarray, name: str) -> None:
         raise Refusal(f"{name} is not symmetric", "check that it is not a basis or a square root")
 
 
+@jax.jit
 def traced_cholesky(matrix: jax.Array) -> jax.Array:
-    """NaN unless symmetric and positive definite. JAX alone would average with the transpose."""
+    """NaN unless symmetric and positive definite."""
     is_symmetric = jnp.abs(matrix - matrix.T).max() <= 1e-4 * jnp.abs(matrix).max()
-    return nan_unless(is_symmetric, jnp.linalg.cholesky(matrix))
+    return nan_unless(is_symmetric, linalg.cholesky(matrix).T)
 
 
 def basis_of_gram(matrix: object, reduce: bool) -> tuple[np.ndarray, np.ndarray | None]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from jaxlgs.core import linalg
 from jaxlgs.core.arrays import AnyArray, matmul, namespace, nan_unless
 from jaxlgs.lattices.exact import ExactMatrix, from_flint, quotients, to_flint
 
@@ -103,32 +104,13 @@ def exact_cholesky(gram: ExactMatrix) -> np.ndarray | None:
         return norms[:, None] * quotients(upper, minors[:, None])
 
 
-@jax.custom_jvp
-def _qr(basis: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """JAX's own derivative of QR multiplies at the default precision, which a GPU rounds."""
-    orthonormal, triangle = jnp.linalg.qr(basis)
-    return orthonormal, triangle
-
-
-@_qr.defjvp
-def _qr_derivative(
-    primals: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
-    orthonormal, triangle = _qr(*primals)
-    motion = jax.lax.linalg.triangular_solve(triangle, *tangents)  # dB · R⁻¹
-    in_span = matmul(orthonormal.T, motion)
-    stretch = jnp.triu(in_span) + jnp.tril(in_span, -1).T  # dR · R⁻¹; the rest is a rotation
-    derivatives = motion - matmul(orthonormal, stretch), matmul(stretch, triangle)
-    return (orthonormal, triangle), derivatives
-
-
 @jax.jit
 def traced_gram_schmidt(basis: jax.Array) -> GramSchmidt:
     """Differentiable. NaN where the basis is too skewed for the device's floats."""
-    orthonormal, triangle = _qr(basis)
+    orthonormal, triangle = linalg.qr(basis)
     diagonal = jnp.diag(triangle)[:, None]
     coupling = triangle / diagonal
-    inverse = jax.scipy.linalg.solve_triangular(coupling, jnp.eye(len(coupling)))
+    inverse = linalg.invert_upper(coupling)
     result = GramSchmidt(jnp.abs(diagonal[:, 0]), coupling, inverse, orthonormal.T / diagonal)
     limit = math.sqrt(10 / float(jnp.finfo(basis.dtype).eps))
     is_sound = jax.lax.stop_gradient(result).condition() < limit
