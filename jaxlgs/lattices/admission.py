@@ -6,13 +6,15 @@ import numpy as np
 
 from jaxlgs.core import linalg
 from jaxlgs.core.arrays import AnyArray, nan_unless
-from jaxlgs.core.errors import REDUCE, Refusal
+from jaxlgs.core.errors import REDUCE, Refusal, Remedy
 from jaxlgs.lattices.exact import (
     ExactMatrix,
     exact_array,
+    from_flint,
     integer_product,
     looks_rounded,
     quotients,
+    to_flint,
 )
 from jaxlgs.lattices.gram_schmidt import (
     GramSchmidt,
@@ -33,6 +35,7 @@ _LOPSIDED = 1e8
 _LENGTH_RANGE = (1e-150, 1e150)
 
 _INDEPENDENT_ONES = "remove the redundant ones (if this is a Gram matrix, read it as one)"
+_GENERATORS = Remedy("pass exact vectors to Lattice.from_generators, which finds a basis")
 
 
 def _cannot_hold(reason: str) -> Refusal:
@@ -47,12 +50,13 @@ def require_basis_shape(columns: AnyArray) -> None:
         raise Refusal(
             f"more vectors ({vectors}) than coordinates ({coordinates}) are linearly dependent",
             "check whether the vectors are the rows or the columns",
+            _GENERATORS,
         )
 
 
 def require_independent(basis: ExactMatrix) -> None:
     if basis.rank() < basis.numerators.shape[1]:
-        raise Refusal("the basis vectors are linearly dependent", _INDEPENDENT_ONES)
+        raise Refusal("the basis vectors are linearly dependent", _INDEPENDENT_ONES, _GENERATORS)
 
 
 def admit(floats: np.ndarray, exact: ExactMatrix | None) -> GramSchmidt:
@@ -82,6 +86,7 @@ def _admit_skewed(
             "the basis vectors are linearly dependent to within rounding",
             _INDEPENDENT_ONES,
             "give exact integers or fractions, and reduce them",
+            _GENERATORS,
         )
     is_small = floats.shape[1] <= EXACT_DIMENSION
     is_rounded = exact is not None and (exact.to_numbers() != floats.astype(object)).any()
@@ -104,6 +109,25 @@ def reduced_columns(entries: np.ndarray) -> tuple[ExactMatrix, np.ndarray]:
         require_independent(basis)
     transform = lll_transform(basis.numerators)
     return basis.times(transform), transform
+
+
+def basis_of_generators(rows: object) -> np.ndarray:
+    """Independent rows with the same integer span: the non-zero ones, or else a reduced basis."""
+    entries = exact_array(rows, "the generators")
+    if entries.ndim != 2 or not entries.any():
+        raise Refusal("the generators must be the rows of a matrix, and not all zero")
+    entries = entries[(entries != 0).any(axis=1)]
+    exact = ExactMatrix.of(entries)
+    rank = exact.rank()
+    if rank == len(entries):
+        return entries
+    if looks_rounded(entries):
+        raise Refusal(
+            "the generators are dependent and rounded, so their last digits decide the lattice",
+            "give integers or fractions, and scale the lattice afterwards",
+        )
+    columns = from_flint(to_flint(exact.numerators).hnf())[:rank].T
+    return ExactMatrix(columns, exact.denominator).times(lll_transform(columns)).to_numbers().T
 
 
 def require_square(matrix: AnyArray, name: str) -> None:

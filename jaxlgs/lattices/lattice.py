@@ -85,6 +85,19 @@ class Lattice:
         return cls.from_columns(exact_or_traced(matrix, "the basis").T, reduce)
 
     @classmethod
+    def from_generators(cls, rows: Any, reduce: bool = False) -> "Lattice":
+        """The lattice of exact rows that may be dependent.
+
+        Zero rows are dropped. If the rest are independent they are the basis, and otherwise an
+        LLL-reduced one is found.
+
+        >>> abs(lgs.Lattice.from_generators([[6, 0], [10, 0], [0, 3]]).basis).tolist()
+        [[2.0, 0.0], [0.0, 3.0]]
+        """
+        require_concrete("Lattice.from_generators", rows)
+        return cls.from_rows(admission.basis_of_generators(rows), reduce)
+
+    @classmethod
     def from_gram(cls, matrix: Any, reduce: bool = False) -> "Lattice":
         """The lattice with Gram matrix BᵀB, on an upper triangular basis."""
         if not is_traced(matrix):
