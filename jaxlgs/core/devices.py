@@ -90,11 +90,18 @@ class Tiling(NamedTuple):
         num_tiles = num_devices * ceil_divide(count, largest * num_devices)
         return cls(count, num_tiles, ceil_divide(count, num_tiles), mesh)
 
+    @classmethod
+    def fixed(cls, count: int, largest: int, mesh: Mesh | None = None) -> "Tiling":
+        """The same tiles on any devices, for work in which a tile's items affect each other."""
+        alone, num_devices = cls.of(count, largest), 1 if mesh is None else mesh.size
+        num_tiles = num_devices * ceil_divide(alone.num_tiles, num_devices)
+        return cls(count, num_tiles, alone.size, mesh)
+
     def map(self, function: Callable[..., Any], shared: Any, items: Any = None) -> Any:
         """Calls `function(shared, numbers, items)` on each tile and joins the results.
 
         `numbers` are the tile's item numbers. `items` and the result have the item axis first.
-        The last tile is padded with copies of the last item, whose results are dropped.
+        The last tiles are padded with copies of the last item, whose results are dropped.
         """
         padded = self.num_tiles * self.size
 

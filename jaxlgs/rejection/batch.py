@@ -91,6 +91,6 @@ def _serve_tile(shared: Any, numbers: jax.Array, offsets: jax.Array) -> tuple[ja
 def _reject_together(
     words: jax.Array, plan: KleinPlan, readout: Readout, offsets: jax.Array, mesh: Mesh | None
 ) -> Draws:
-    tiling = Tiling.of(len(offsets), busy_lanes(plan.dimension), mesh)
+    tiling = Tiling.fixed(len(offsets), busy_lanes(plan.dimension), mesh)
     steps, is_valid, trials = tiling.map(_serve_tile, (words, plan), offsets)
     return readout.draws(steps, jnp.round(trials.sum()), is_valid)
