@@ -11,7 +11,8 @@ def reduce_basis(lattice: Lattice, block_size: int | None = None) -> tuple[Latti
     """The same lattice on a reduced basis, and U with `reduced.basis == lattice.basis @ U`.
 
     The default is exact LLL. A `block_size` selects BKZ, which needs the `bkz` extra.
-    U is int64, or holds Python integers if it must.
+    U is int64, or holds Python integers if it must. A reduction that takes more than a few seconds
+    shows its progress on stderr, and Ctrl-C stops it.
 
     >>> reduced, transform = lgs.reduce_basis(lgs.Lattice.from_rows([[1, 0], [1000, 1]]))
     >>> reduced.basis.tolist(), transform.tolist()

@@ -3,20 +3,24 @@
 import numpy as np
 
 from jaxlgs.core.checks import import_optional
+from jaxlgs.lattices import reducers
+from jaxlgs.lattices.background import in_background
 from jaxlgs.lattices.exact import (
-    from_flint,
     integer_product,
     narrowest_integers,
     quotients,
-    to_flint,
 )
 from jaxlgs.lattices.gram_schmidt import float_condition
 
 _WELL_CONDITIONED = 1e4
+_BRIEF_WORK = 2e9  # about a second of LLL at worst
 
 
 def _lll(integers: np.ndarray, **options: str) -> np.ndarray:
-    return from_flint(to_flint(integers.T).lll(transform=True, **options)[1]).T
+    rows, bits = integers.T.tolist(), int(np.abs(integers).max()).bit_length()
+    if integers.size * len(rows) ** 2 * bits * (1 + bits / 1000) < _BRIEF_WORK:
+        return np.array(reducers.lll(rows, None, **options), object).T
+    return np.array(in_background(reducers.lll, rows, **options), object).T
 
 
 def _condition(columns: np.ndarray) -> float:
@@ -43,14 +47,8 @@ def gram_lll_transform(gram: np.ndarray) -> np.ndarray:
 
 
 def bkz_transform(columns: np.ndarray, block_size: int) -> np.ndarray:
-    fpylll = import_optional("fpylll", "bkz")
+    import_optional("fpylll", "bkz")
     start = lll_transform(columns)
-    rows = fpylll.IntegerMatrix.from_matrix(integer_product(columns, start).T.tolist())
-    change = fpylll.IntegerMatrix.identity(rows.nrows)
-    # Doubles lose the Gram–Schmidt coefficients of a reduced basis beyond about this size.
-    gram_schmidt = fpylll.GSO.Mat(rows, U=change, float_type="d" if rows.nrows <= 120 else "ld")
-    gram_schmidt.update_gso()
-    settings = fpylll.BKZ.Param(min(block_size, rows.nrows), flags=fpylll.BKZ.AUTO_ABORT)
-    fpylll.BKZ.Reduction(gram_schmidt, fpylll.LLL.Reduction(gram_schmidt), settings)()
-    finish = np.array([list(row) for row in change], dtype=object).T
-    return narrowest_integers(integer_product(start, finish))
+    rows = integer_product(columns, start).T.tolist()
+    finish = in_background(reducers.bkz, rows, block_size=min(block_size, len(rows)))
+    return narrowest_integers(integer_product(start, np.array(finish, object).T))

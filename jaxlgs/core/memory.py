@@ -1,0 +1,81 @@
+"""Refusing work that memory cannot hold: beforehand if that shows, or else when it runs out."""
+
+import contextlib
+import functools
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+import jax
+
+from jaxlgs.core.arrays import integer_dtype
+from jaxlgs.core.devices import default_device
+from jaxlgs.core.errors import BudgetError
+
+_LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+_EXHAUSTED = re.compile(r"RESOURCE_EXHAUSTED|out.of.memory", re.IGNORECASE)
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(errors="surrogateescape")
+    except OSError:
+        return ""
+
+
+def _limit_files(root: Path) -> Iterator[Path]:
+    """Those of this process's control group, v1 or v2, and of each visible group above it."""
+    groups = {}
+    for controllers, path in re.findall(r"(?m)^\d+:(.*?):(.*)$", _read(root / "proc/self/cgroup")):
+        if not controllers or "memory" in controllers.split(","):
+            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+    mounts = _read(root / "proc/self/mountinfo")
+    for top, mount, kind in re.findall(r"(?m)^(?:\S+ ){3}(\S+) /(\S*) .* - (cgroup2?) ", mounts):
+        group = groups.get(kind, PurePosixPath())
+        # A container mounts its own group, and may still be told the path from the host's root.
+        below = group.relative_to(top) if group.is_relative_to(top) else PurePosixPath()
+        for folder in (below, *below.parents):
+            yield root / mount / folder / _LIMIT_FILES[kind]
+
+
+@functools.cache
+def host_limit(root: Path = Path("/")) -> int | None:
+    """The least of the machine's memory and the limits of a container or a batch job, in bytes."""
+    texts = (_read(path).strip() for path in _limit_files(root))
+    limits = [int(text) for text in texts if text.isdecimal()]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    return min(limits, default=None)
+
+
+def _limit() -> int | None:
+    device = default_device()
+    statistics = device.memory_stats()
+    if statistics and "bytes_limit" in statistics:
+        return statistics["bytes_limit"] * jax.local_device_count(device.platform)
+    return host_limit()
+
+
+def require_memory(num_values: int, what: str, remedy: str) -> None:
+    """Refuses a result of `num_values` numbers that cannot fit, with a working copy, in memory."""
+    needed, limit = 2 * num_values * integer_dtype().itemsize, _limit()
+    if limit is not None and needed > limit:
+        sizes = f"{needed / 1e9:.3g} GB of memory, and there is {limit / 1e9:.3g} GB"
+        raise BudgetError(f"{what} need about {sizes}", remedy)
+
+
+@contextlib.contextmanager
+def refusing_exhaustion() -> Iterator[None]:
+    """Turns XLA's report that a device is out of memory into a `BudgetError`."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX's fast path raises the second
+        lines = [line for line in str(error).splitlines() if _EXHAUSTED.search(line)]
+        if isinstance(error, BudgetError) or not lines:
+            raise
+        raise BudgetError(
+            f"the device ran out of memory ({lines[0].strip(' .')})",
+            "ask for fewer draws or chains at once",
+            "free the memory that other arrays and programs hold",
+        ) from error
