@@ -10,6 +10,8 @@ import pytest
 
 import cases
 import jaxlgs as lgs
+from jaxlgs.core import devices as placement
+from jaxlgs.core.compiling import compiled, program
 from one_host import CASE, results
 
 
@@ -69,3 +71,52 @@ def test_a_run_continues_on_other_devices(key):
 def test_a_bad_list_of_devices_is_refused(key, devices):
     with pytest.raises(ValueError, match="devices"):
         lgs.klein_sample(key, cases.e8_at_s1(), 10, devices=devices)
+
+
+@pytest.mark.parametrize("num_centers", [5, 9001], ids=["one tile", "three tiles"])
+def test_draws_at_many_centres_ignore_the_devices(key, num_centers):
+    lattice = CASE.target().lattice
+    centers = np.random.default_rng(0).normal(size=(num_centers, len(lattice.basis)))
+    alone = lgs.sample_at_centers(key, lattice, 0.5, centers)
+    spread = lgs.sample_at_centers(key, lattice, 0.5, centers, devices=jax.devices()[:2])
+    np.testing.assert_array_equal(spread.coefficients, alone.coefficients)
+    assert spread.num_trials == alone.num_trials
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """The last device passes for a GPU. No other test may inherit the traces made for it."""
+    last = jax.devices()[-1]
+    monkeypatch.setattr(placement, "_platform_of", lambda each: "gpu" if each == last else "cpu")
+    with jax.threefry_partitionable(False):
+        yield last
+
+
+def test_traces_follow_the_device_that_each_call_runs_on(gpu):
+    inner = jax.jit(lambda _: placement.on_cpu())
+    plain = compiled()(lambda value: inner(value))
+    spread = program()(lambda value, mesh: inner(value))
+
+    def answers(value, devices=None):
+        return bool(plain(value)), bool(spread(value, devices=devices, is_large=False))
+
+    value, cpu = np.float32(0), jax.devices()[0]
+    for _ in range(2):  # the second time from the caches
+        assert answers(value) == (True, True)
+        assert answers(value, [gpu]) == (True, False)
+        assert answers(jax.device_put(value, gpu)) == (False, False)
+        assert answers(jax.device_put(value, gpu), [cpu]) == (False, True)
+        with jax.default_device(gpu):
+            assert answers(value) == (False, False)
+            assert answers(value, [cpu]) == (False, True)
+            assert answers(jax.device_put(value, cpu)) == (True, True)
+        with jax.default_device("cpu"):
+            assert answers(value) == (True, True)
+
+
+def test_a_sampler_takes_the_tiles_of_its_device(key, gpu):
+    def has_one_tile(device):
+        draw = jax.jit(lambda key: lgs.klein_sample(key, CASE.target(), 10_000, devices=[device]))
+        return "u32[10000]" in str(draw.trace(key).jaxpr)
+
+    assert has_one_tile(gpu) and not has_one_tile(jax.devices()[0])

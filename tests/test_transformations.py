@@ -120,10 +120,8 @@ def test_one_lattice_serves_both_dtypes_in_one_process(key):
 
 
 @pytest.fixture
-def accelerator_tiles(monkeypatch):
-    monkeypatch.setattr(devices, "on_cpu", lambda: False)
-    # A trace remembers its tiles, and a config value that no code here reads keeps it apart.
-    with jax.threefry_partitionable(False):
+def accelerator_tiles():
+    with devices.assume_platform("gpu"):
         yield
 
 

@@ -15,6 +15,7 @@ import jax
 from jaxlgs import __version__
 from jaxlgs.cli import decode, delta, sample
 from jaxlgs.core.errors import Refusal
+from jaxlgs.core.memory import refusing_exhaustion
 
 
 class _Parser(argparse.ArgumentParser):
@@ -61,7 +62,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     _use_every_core()
     sys.set_int_max_str_digits(0)  # points are printed exactly
     try:
-        with jax.enable_x64(arguments.float64 or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
+        is_double = arguments.float64 or jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        with jax.enable_x64(is_double), refusing_exhaustion():
             arguments.run(arguments)
     except Refusal as error:
         return _fail(error.worded(as_flags=True), 2)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core import checks
+from jaxlgs.core.compiling import compiled
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Purpose, Stream, key_words
 from jaxlgs.core.tracing import require_concrete
@@ -118,7 +119,7 @@ def _coupled_move(
     )
 
 
-@functools.partial(jax.jit, static_argnames="num_pairs")
+@compiled("num_pairs")
 def _meet(
     words: jax.Array,
     chain: SymmetricChain,

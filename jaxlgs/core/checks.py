@@ -2,8 +2,6 @@
 
 import importlib
 import operator
-import os
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -12,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core.arrays import AnyArray, as_real, integer_dtype, is_float32, namespace
-from jaxlgs.core.errors import FLOAT64, REDUCE, BudgetError, Refusal, Remedy
+from jaxlgs.core.errors import FLOAT64, REDUCE, Refusal, Remedy
+from jaxlgs.core.memory import require_memory as require_memory
 from jaxlgs.core.tracing import alike, is_traced, require, require_concrete, to_device
 
 _MOVE_CENTER = "subtract a nearby lattice point from the centre"
@@ -132,27 +131,6 @@ def device_integers(integers: AnyArray, what: str, reach: AnyArray = 0.0) -> tup
     sizes, reach = namespace(sizes, reach).broadcast_arrays(*alike(sizes, reach))
     fits = require_integer_range(sizes + reach, what)
     return to_device(integers.astype(integer_dtype())), fits
-
-
-def _memory_limit() -> int | None:
-    statistics = jax.local_devices()[0].memory_stats()
-    if statistics and "bytes_limit" in statistics:
-        return statistics["bytes_limit"] * jax.local_device_count()
-    if not hasattr(os, "sysconf"):
-        return None
-    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    try:
-        return min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return limit
-
-
-def require_memory(num_values: int, what: str, remedy: str) -> None:
-    """Refuses a result of `num_values` numbers that cannot fit, with a working copy, in memory."""
-    needed, limit = 2 * num_values * integer_dtype().itemsize, _memory_limit()
-    if limit is not None and needed > limit:
-        sizes = f"{needed / 1e9:.3g} GB of memory, and there is {limit / 1e9:.3g} GB"
-        raise BudgetError(f"{what} need about {sizes}", remedy)
 
 
 def import_optional(module: str, extra: str) -> ModuleType:

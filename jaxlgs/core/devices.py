@@ -1,5 +1,6 @@
-"""Cutting independent work into cache-sized tiles, and spreading the tiles over devices."""
+"""Where a call runs, and cutting its work into tiles that suit those devices."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -21,8 +22,43 @@ _ACCELERATOR_TILE_VALUES = 2**27
 _BUSY_LANES = 2**17
 
 
+# Part of the key of every jit cache, as the default device is, so no trace outlives its answer.
+assume_platform = jax.make_user_context(None)
+
+
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    """Whether the call being made or traced runs on a CPU. Every schedule is chosen by this."""
+    return _platform() == "cpu"
+
+
+def _platform() -> str:
+    return assume_platform.value or _platform_of(default_device())
+
+
+def _platform_of(device: Any) -> str:
+    return device.platform
+
+
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def placed_by(devices: Devices, *inputs: Any) -> contextlib.AbstractContextManager[Any]:
+    """Within this, `on_cpu` answers for `devices`, or else for where `inputs` are committed."""
+    device = _committed_device(inputs) if devices is None else _listed(devices)[0]
+    if device is None or _platform_of(device) == _platform():
+        return contextlib.nullcontext()  # and the traces made so far still serve
+    return assume_platform(_platform_of(device))
+
+
+def _is_committed(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed
+
+
+def _committed_device(inputs: Any) -> Any:
+    leaves = filter(_is_committed, jax.tree.leaves(inputs))
+    return next((device for leaf in leaves for device in leaf.sharding.device_set), None)
 
 
 def tile_lanes(dimension: int) -> int:
@@ -40,29 +76,38 @@ def busy_lanes(dimension: int) -> int:
 def resolve_mesh(devices: Devices, *inputs: Any, worthwhile: bool = True) -> Mesh | None:
     """A one-axis mesh, or None to stay where JAX puts the work.
 
-    Unless told otherwise, a call outside any trace uses every local device. A traced call
-    leaves placement to its caller, and so does one under `jax.default_device`.
+    Unless told otherwise, a call outside any trace uses every local device of its inputs' kind.
+    A traced call leaves placement to its caller, and so does one under `jax.default_device`.
     """
     if devices is None:
         is_free = not is_traced(inputs) and jax.config.jax_default_device is None  # type: ignore[attr-defined]
-        if not (is_free and worthwhile) or jax.local_device_count() == 1:
+        if not (is_free and worthwhile):
             return None
-        devices = jax.local_devices()
+        platform = (_committed_device(inputs) or default_device()).platform
+        if jax.local_device_count(platform) == 1:
+            return None
+        devices = jax.local_devices(backend=platform)
+    return Mesh(_listed(devices), (_AXIS,))
+
+
+def _listed(devices: Devices) -> np.ndarray:
     flat = np.ravel(devices.devices if isinstance(devices, Mesh) else np.array(devices, object))
     if not flat.size or not all(isinstance(device, jax.Device) for device in flat):
         raise Refusal("devices must be a jax.sharding.Mesh or a list such as jax.devices()")
     if len(set(flat)) < flat.size:
         raise Refusal("devices names a device twice", "list each once")
-    return Mesh(flat, (_AXIS,))
+    return flat
 
 
 def replicate(tree: Any, mesh: Mesh | None) -> Any:
     """Brings inputs that an earlier call left on other devices to where this one runs."""
 
     def move(leaf: Any) -> Any:
-        if mesh is None or not isinstance(leaf, jax.Array) or is_traced(leaf):
-            return leaf
-        if not leaf.committed or tuple(_devices_of(leaf)) == tuple(mesh.devices):
+        if (
+            mesh is None
+            or not _is_committed(leaf)
+            or tuple(_devices_of(leaf)) == tuple(mesh.devices)
+        ):
             return leaf
         return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
 

@@ -41,7 +41,10 @@ def threefry(key0: Any, key1: Any, left: Any, right: Any) -> tuple[jax.Array, ja
 
 
 def key_words(key: Any) -> jax.Array:
-    """Two uint32 words from one JAX key, typed or old-style, of any implementation."""
+    """Two uint32 words from one JAX key, typed or old-style, of any implementation.
+
+    This uses the key up in the eyes of `jax_debug_key_reuse`, so a call asks once.
+    """
     try:
         words = jax.random.key_data(key)
     except TypeError:
@@ -50,7 +53,16 @@ def key_words(key: Any) -> jax.Array:
         ) from None
     if words.ndim != 1:
         raise Refusal(f"expected one key, not {words.shape[:-1]}", "use jax.vmap for several")
-    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    if words.shape != (2,):
+        return jax.random.bits(key, (2,), jnp.uint32)
+    if jax.config.jax_debug_key_reuse:  # type: ignore[attr-defined]
+        jax.random.bits(key)  # reading a key's data does not count as a use, but this does
+    return words
+
+
+def same_key(key: Any) -> Any:
+    """For work that goes on in an earlier call's stream, which is no reuse."""
+    return jax.random.clone(key) if isinstance(key, jax.Array) else key
 
 
 def _word(value: Any) -> jax.Array:

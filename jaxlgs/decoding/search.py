@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import AnyArray, as_real, ceil_divide, matmul, namespace
 from jaxlgs.core.compiling import program
-from jaxlgs.core.devices import Devices, Tiling, tile_lanes
+from jaxlgs.core.devices import Devices, Tiling, placed_by, tile_lanes
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.core.tracing import in_units
 from jaxlgs.klein.kernel import retrace, sweep
@@ -114,7 +114,8 @@ def _run(
     key: jax.Array, search: _Search, num_trials: int, skip_origin: bool, devices: Devices
 ) -> Draws:
     num_trials, rungs = checks.count(num_trials, "num_trials"), len(search.widths)
-    tile = tile_lanes(search.plan.dimension)
+    with placed_by(devices, key):
+        tile = tile_lanes(search.plan.dimension)
     rounds = rungs * ceil_divide(num_trials, rungs * tile)
     lanes = ceil_divide(num_trials, rounds)
     inputs = key_words(key), search, rounds, lanes, skip_origin

@@ -1,6 +1,5 @@
 """Draws from the discrete Gaussian over Z."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import AnyArray, as_real, namespace
+from jaxlgs.core.compiling import compiled
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Purpose, Stream, key_words
 from jaxlgs.core.tracing import require
@@ -67,7 +67,7 @@ def _result_shape(sigma: AnyArray, center: AnyArray, shape: Any) -> tuple[int, .
     return joint
 
 
-@functools.partial(jax.jit, static_argnames="shape")
+@compiled("shape")
 def _sample(
     words: jax.Array,
     nearest: jax.Array,

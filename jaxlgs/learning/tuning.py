@@ -9,6 +9,7 @@ import optax
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real
+from jaxlgs.core.compiling import compiled
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.core.tracing import require_concrete
@@ -52,7 +53,7 @@ def tune_smk(
     return sigma * float(np.exp(log_ratio))
 
 
-@jax.jit(static_argnames="num_steps")
+@compiled("num_steps")
 def _climb(
     words: jax.Array,
     plan: KleinPlan,

@@ -1,6 +1,5 @@
 """The mass in any dimension, by sequential Monte Carlo over Klein's levels."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, nan_unless
+from jaxlgs.core.compiling import compiled
 from jaxlgs.core.streams import Purpose, Stream, key_words
 from jaxlgs.core.tracing import forbid_derivative
 from jaxlgs.distribution import Form, LatticeGaussian
@@ -76,7 +76,7 @@ def _effective_size(log_weights: jax.Array) -> jax.Array:
     return 1 / (jax.nn.softmax(log_weights, axis=-1) ** 2).sum(axis=-1)
 
 
-@functools.partial(jax.jit, static_argnames="num_particles")
+@compiled("num_particles")
 def log_mean_weight(words: jax.Array, envelope: Envelope, num_particles: int) -> Estimate:
     """The logarithm of the mean weight of the envelope's draws."""
     plan, size = envelope.plan, num_particles // _ISLANDS

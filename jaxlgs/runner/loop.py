@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_inexact, as_real, nan_unless
-from jaxlgs.core.compiling import program
+from jaxlgs.core.compiling import compiled, program
 from jaxlgs.core.devices import Tiling
 from jaxlgs.core.streams import Stream
 from jaxlgs.runner.progress import report_moves
@@ -157,14 +157,14 @@ def run_loop(
     return tiling.map(run_tile, (words, chain, schedule), states)
 
 
-@functools.partial(jax.jit, static_argnames="num_chains")
+@compiled("num_chains")
 def start_states(chain: Chain, positions: jax.Array, num_chains: int) -> Any:
     """States for positions of shape (num_chains, n), or for one position that all chains share."""
     states = jax.vmap(chain.init)(jnp.atleast_2d(positions))
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (num_chains, *leaf.shape[1:])), states)
 
 
-@jax.jit
+@compiled()
 def revive_states(chain: Chain, states: Any) -> Any:
     """Keeps stored states bit for bit, unless they were computed for another target."""
     stored, fresh = lanes_last((states, jax.vmap(chain.init)(states.position)))

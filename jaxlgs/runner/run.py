@@ -11,7 +11,7 @@ from jaxlgs.core import checks
 from jaxlgs.core.devices import Devices
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import pytree, static_field
-from jaxlgs.core.streams import key_words
+from jaxlgs.core.streams import key_words, same_key
 from jaxlgs.core.tracing import known_or
 from jaxlgs.runner.loop import Options, Schedule, revive_states, run_loop, start_states
 from jaxlgs.samplers.chain import Chain, device_positions
@@ -105,7 +105,8 @@ def run_chains(
 
     schedule = Schedule(start.num_moves, jnp.int32(burn_in), jnp.int32(thin))
     options = Options(num_chains, num_draws, keep_draws, observable, progress)
-    inputs = key_words(key), algorithm, start.states, schedule, options
+    words = key_words(key if initial_state is None else same_key(key))
+    inputs = words, algorithm, start.states, schedule, options
     positions, accepted, moved, means, states = run_loop(
         *inputs, devices=devices, is_large=num_chains > _FEW_CHAINS
     )

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, matmul, nan_unless
+from jaxlgs.core.compiling import compiled
 from jaxlgs.core.devices import Tiling, tile_lanes
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Stream, key_words
@@ -135,7 +136,7 @@ def _for_one_lane(kernel: Callable[..., Any]) -> Callable[..., Any]:
             result = jax.tree.map(lambda leaf: leaf.reshape(size, -1, *leaf.shape[1:]), merged)
         return result, jax.tree.map(lambda _: True, result)
 
-    @jax.jit
+    @compiled()
     @functools.wraps(kernel)
     def one_lane(chain: Chain, *items: Any) -> Any:
         chain, items = jax.lax.stop_gradient((chain, jax.tree.map(lambda leaf: leaf[None], items)))

@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxlgs.core.arrays import SQRT_2PI, as_real, with_value, without_rounding
+from jaxlgs.core.compiling import compiled
 from jaxlgs.integers.normalizer import log_level_mass, log_mass_over_nearest
 from jaxlgs.lattices.codes import codewords, golay_generators, reed_muller_generators
 from jaxlgs.lattices.lattice import Family
@@ -125,7 +126,7 @@ def _mass_at(kind: str, center: jax.Array, sigma: jax.Array) -> Mass:
     )
 
 
-@jax.jit(static_argnames=("kind", "mesh"))
+@compiled("kind", "mesh")
 def evaluate_cosets(center: jax.Array, sigma: jax.Array, kind: str, mesh: Mesh | None) -> Mass:
     """The mass of the unscaled named lattice round `center`."""
     n = len(center)

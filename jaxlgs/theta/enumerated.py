@@ -1,7 +1,6 @@
 """A theta series whose terms were enumerated, and its value at a moved basis or centre."""
 
 import dataclasses
-import functools
 import math
 from typing import ClassVar, NamedTuple
 
@@ -19,6 +18,7 @@ from jaxlgs.core.arrays import (
     nan_unless,
     without_rounding,
 )
+from jaxlgs.core.compiling import compiled
 from jaxlgs.core.errors import REDUCE, Refusal
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.core.tracing import in_units, is_traced
@@ -192,7 +192,7 @@ def _moved_tails(terms: Terms, vectors: Vectors, shape: Shape) -> tuple[jax.Arra
     return jax.vmap(tail)(indices, terms.pieces, vectors.lower, vectors.threshold)
 
 
-@functools.partial(jax.jit, static_argnames=("is_centred", "mesh"))
+@compiled("is_centred", "mesh")
 def _evaluate_moved(
     series: EnumeratedSeries,
     lattice: Lattice,

@@ -19,6 +19,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxlgs.core.arrays import SQRT_2PI, AnyArray, ceil_divide, without_rounding
+from jaxlgs.core.compiling import compiled
 from jaxlgs.core.devices import Tiling, on_cpu
 from jaxlgs.integers.quantile import horner
 
@@ -200,7 +201,7 @@ def map_over_sigma(
     return jax.tree.map(lambda leaf: leaf.reshape(sigma.shape), result)
 
 
-@jax.jit(static_argnames=("dimension", "mesh"))
+@compiled("dimension", "mesh")
 def evaluate_terms(terms: Terms, sigma: jax.Array, dimension: int, mesh: Mesh | None) -> Mass:
     def on_tile(terms: Terms, sigma: jax.Array) -> Mass:
         return sum_terms(terms, dimension, sigma)[0]
