@@ -17,7 +17,7 @@ from jaxlgs.lattices.frame import Center
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("lattice", help=inputs.LATTICE_HELP)
-    inputs.add_center_option(parser, "the centres to decode, a row each")
+    inputs.add_center_option(parser, "the centres, a row each (default: the file's target)")
     add("--shortest", action="store_true", help="search for a short non-zero vector instead")
     add(
         "--trials", type=int, help="Klein draws a centre (default: 8192, or 1048576 for --shortest)"
@@ -29,8 +29,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.shortest == (arguments.center is not None):
-        raise Refusal("give either --center, to find closest points, or --shortest")
     if arguments.shortest and arguments.sigma is not None:
         raise Refusal("--shortest chooses its own widths", "leave out --sigma")
     output, _ = inputs.destinations_from(arguments, [arguments.lattice])
@@ -38,7 +36,9 @@ def run(arguments: argparse.Namespace) -> None:
     lattice, key = loaded.lattice, jax.random.key(inputs.seed_from(arguments))
     options = {} if arguments.trials is None else {"num_trials": arguments.trials}
 
-    centers = inputs.centers_from(arguments)
+    centers = inputs.centers_from(arguments, None if arguments.shortest else loaded.target)
+    if arguments.shortest == (centers is not None):
+        raise Refusal("give either --center, to find closest points, or --shortest")
     if centers is not None and lattice.ambient_dimension == 1:
         centers = centers.reshape(-1, 1)
     anchor, rest = move_near_origin(lattice, Center.batch(lattice, centers))

@@ -11,7 +11,7 @@ from jaxlgs.core import checks
 from jaxlgs.core.arrays import SQRT_2PI
 from jaxlgs.core.errors import Refusal
 from jaxlgs.files.loading import Loaded, load_lattice
-from jaxlgs.files.reading import LAYOUTS, as_centers, parse_text, read_centers
+from jaxlgs.files.reading import LAYOUTS, parse_centers, read_centers
 from jaxlgs.files.writing import checked_destination
 from jaxlgs.lattices.named import KNOWN_NAMES
 
@@ -20,7 +20,7 @@ LATTICE_HELP = f"a file, or a name: {KNOWN_NAMES}"
 
 def add_lattice_options(parser: argparse.ArgumentParser, reduce_default: str) -> None:
     group = parser.add_argument_group("reading the lattice")
-    group.add_argument("--layout", choices=LAYOUTS, help="what the file holds (default: rows)")
+    group.add_argument("--layout", choices=LAYOUTS, help="default: what the file says, or rows")
     group.add_argument(
         "--decimal", choices=".,", metavar="MARK", help="'.' or ',', for an ambiguous table"
     )
@@ -88,13 +88,15 @@ def destinations_from(
     return output, plot
 
 
-def centers_from(arguments: argparse.Namespace) -> np.ndarray | None:
+def centers_from(
+    arguments: argparse.Namespace, default: np.ndarray | None = None
+) -> np.ndarray | None:
     if arguments.center is None:
-        return None
+        return default
     words = [word.strip() for word in arguments.center]
     if len(words) == 1 and os.path.exists(words[0]):
         return read_centers(words[0], decimal=arguments.decimal)
     try:
-        return as_centers(parse_text(" ".join(words)).entries)
+        return parse_centers(" ".join(words))
     except Refusal as error:
         raise error.within("--center is neither a file nor a list of numbers") from None

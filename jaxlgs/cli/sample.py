@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("lattice", help=inputs.LATTICE_HELP)
     inputs.add_width_options(parser, nargs=None)
-    inputs.add_center_option(parser, "the centre (default: 0)")
+    inputs.add_center_option(parser, "the centre (default: the file's target, or 0)")
     add("--method", choices=list(METHODS), default="exact", help="default: exact")
     add("--samples", type=int, default=100_000, help="draws in all (default: 100000)")
     inputs.add_draw_options(
@@ -71,14 +71,15 @@ def run(arguments: argparse.Namespace) -> None:
     reduce = False if settings.method == "klein" else None
     loaded = inputs.lattice_from(arguments.lattice, arguments, reduce)
     with jax.enable_x64(not (is_float32() and fits_floats(loaded.lattice.basis))):
-        center = Center.single(loaded.lattice, inputs.centers_from(arguments))
+        center = Center.single(loaded.lattice, inputs.centers_from(arguments, loaded.target))
+        if arguments.center is None and loaded.target is not None:
+            _show("centre", f"the target in {loaded.label}")
         job = Job(loaded, sigma, center, settings, output)
         if job.progress.num_chunks:
             done = job.progress.num_rows
             _show("resuming", f"from {job.checkpoint}, with {done:,} draws done")
         try:
-            with job.run(arguments.coefficients) as (steps, seconds):
-                _report(arguments, job, steps, seconds, plot)
+            job.run(arguments.coefficients, lambda *drawn: _report(arguments, job, *drawn, plot))
         except KeyboardInterrupt:
             if job.checkpoint and job.checkpoint.exists():
                 raise KeyboardInterrupt(_RESUMABLE) from None

@@ -22,6 +22,7 @@ class Loaded(NamedTuple):
     lattice: Lattice
     transform: np.ndarray | None = None
     given: np.ndarray | None = None  # a file's entries
+    target: np.ndarray | None = None  # the vector that follows them
 
     def describe(self) -> str:
         m, n = self.lattice.basis.shape
@@ -57,7 +58,8 @@ def load_lattice(
     if parse_name(name) is not None and not os.path.isfile(name):
         loaded, reduce = Loaded(name, named_lattice(name)), bool(reduce)
     elif os.path.exists(name):
-        loaded = _admitted(name, *read_basis(name, layout, decimal), may_reduce=reduce is not False)
+        entries, is_gram, target = read_basis(name, layout, decimal)
+        loaded = _admitted(name, entries, is_gram, reduce is not False)._replace(target=target)
     else:
         raise Refusal(f"unknown lattice {name!r}: no such file, and the names are {KNOWN_NAMES}")
     if reduce is False or (loaded.transform is not None and block_size is None):

@@ -15,13 +15,14 @@ Number = int | float | Fraction
 _PLAIN = re.compile(
     r"[+-]?(?:(?P<whole>[0-9]+)(?:\.(?P<part>[0-9]*))?|\.(?P<only>[0-9]+))(?:[eE](?P<power>[+-]?[0-9]+))?"
 )
-_FRACTION = re.compile(r"([+-]?[0-9]+)/([0-9]+)")
+_FRACTION = re.compile(r"([+-]?[0-9]+)//?([0-9]+)")  # Julia doubles the stroke
+_MATHEMATICA_MARKS = re.compile(r"(?<=[0-9.])(?:``?[0-9.]*)?(?:\*\^(?P<power>-?[0-9]+))?$")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9][0-9]{0,2}(?:[,'’\xa0\u202f\u2009][0-9]{3})+(?:\.[0-9]*)?"),
     ",": re.compile(r"[+-]?[1-9][0-9]{0,2}(?:[.'’\xa0\u202f\u2009][0-9]{3})+(?:,[0-9]*)?"),
 }
 _LOOKS_NUMERIC = re.compile(
-    r"[+-]?(?:[.,]?[0-9][0-9.,/'’\xa0\u202f\u2009eE+-]*|nan|inf(?:inity)?)", re.I
+    r"[+-]?(?:[.,]?[0-9][0-9.,/'’\xa0\u202f\u2009eE*^`+-]*|nan|inf(?:inity)?)", re.I
 )
 
 
@@ -45,6 +46,8 @@ def parse_number(cell: str, decimal: str = ".") -> Number:
     if len(cell) > MAX_DIGITS:
         raise Refusal(f"an entry is longer than the limit of {MAX_DIGITS} characters")
     text = cell
+    if "`" in text or "^" in text:
+        text = _MATHEMATICA_MARKS.sub(lambda m: f"e{m['power']}" if m["power"] else "", text, 1)
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(f"[^0-9+{decimal}-]", "", text)
     if decimal == ",":

@@ -1,5 +1,7 @@
 """Reading a lattice or centres from a file of any supported format."""
 
+import contextlib
+import functools
 import io
 import json
 import math
@@ -7,14 +9,15 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from jaxlgs.core.errors import Refusal
-from jaxlgs.files import brackets, tables, text
-from jaxlgs.files.numbers import parse_number, parse_rows
+from jaxlgs.files import brackets, contents, text
+from jaxlgs.files.contents import Contents
+from jaxlgs.files.numbers import parse_number
 from jaxlgs.lattices.exact import exact_array
 from jaxlgs.lattices.lattice import Lattice
 
@@ -27,9 +30,10 @@ _JSON_OBJECT = re.compile(r'\s*\{\s*"')
 _CENTER_NAMES = ("centers", "center", "centres", "centre")
 
 
-class Matrix(NamedTuple):
-    entries: np.ndarray  # a result of `exact_array`
-    name: str | None  # its key in an .npz or JSON file
+class Basis(NamedTuple):
+    entries: np.ndarray  # the vectors as columns, or their Gram matrix, from `exact_array`
+    is_gram: bool
+    target: np.ndarray | None
 
 
 def _require_size(size: int) -> None:
@@ -41,6 +45,10 @@ def _require_size(size: int) -> None:
 
 def _pick(arrays: Mapping[str, Any], names: tuple[str, ...]) -> str:
     found = [name for name in names if name in arrays] or list(arrays)
+    if {"A", "b"} <= set(found):
+        raise contents.lwe_instance()
+    if not found:
+        raise Refusal("no array of numbers was found", "is this the right file?")
     if len(found) != 1:
         raise Refusal(
             f"it is ambiguous which of {sorted(found)[:8]} to read",
@@ -64,7 +72,7 @@ def _npy_array(data: bytes) -> np.ndarray:
     return exact_array(np.load(io.BytesIO(data), allow_pickle=False), "the array")
 
 
-def _npz_array(data: bytes, names: tuple[str, ...]) -> Matrix:
+def _npz_array(data: bytes, names: tuple[str, ...]) -> Contents:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = {
@@ -74,19 +82,19 @@ def _npz_array(data: bytes, names: tuple[str, ...]) -> Matrix:
                 raise Refusal("this archive holds no NumPy array", "export a spreadsheet as CSV")
             name = _pick(members, names)
             _require_size(members[name].file_size)
-            return Matrix(_npy_array(archive.read(members[name])), name)
+            return Contents(_npy_array(archive.read(members[name])), name)
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
         raise Refusal(f"the archive is damaged ({error})", "save it again") from None
 
 
-def _json_array(source: str, names: tuple[str, ...]) -> tuple[Any, str]:
+def _json_array(source: str, names: tuple[str, ...]) -> Contents:
     def refuse_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(dict(pairs)) < len(pairs):
             raise Refusal("a JSON key appears twice, which is ambiguous", "keep one")
         return dict(pairs)
 
     def numbers(value: Any, depth: int = 0) -> Any:
-        if isinstance(value, list) and depth < 2:
+        if isinstance(value, list) and depth < 3:
             return [numbers(item, depth + 1) for item in value]
         return parse_number(value.strip() if isinstance(value, str) else json.dumps(value)[:40])
 
@@ -96,30 +104,48 @@ def _json_array(source: str, names: tuple[str, ...]) -> tuple[Any, str]:
         )
         arrays = {key: value for key, value in document.items() if isinstance(value, list)}
         name = _pick(arrays, names)
-        return numbers(arrays[name]), name
+        return Contents(exact_array(numbers(arrays[name]), "the matrix"), name)
     except RecursionError:
         raise Refusal(f"brackets nest past the limit of {brackets.MAX_NESTING}") from None
     except json.JSONDecodeError as error:
         raise Refusal(f"line {error.lineno}: invalid JSON ({error.msg})", "correct it") from None
 
 
-def parse_text(source: str, names: tuple[str, ...] = (), decimal: str | None = None) -> Matrix:
-    source, name = source.translate(text.PLAIN_TYPOGRAPHY), None
-    # Plain JSON goes uncleaned, since its strings may hold what looks like a comment.
-    lines = [source] if _JSON_OBJECT.match(source) else text.clean_lines(source)
-    if _JSON_OBJECT.match(cleaned := "\n".join(lines)):
-        values, name = _json_array(cleaned, names)
-    elif (start := brackets.find_start(lines)) is not None:
-        values = parse_rows(brackets.bracket_rows(lines, start))
-    else:
-        values = tables.table_values(lines, decimal)
-    entries = exact_array(values, "the matrix")
-    if not entries.size:
-        raise Refusal("no numbers were found", "the file is empty or not a matrix")
-    return Matrix(entries, name)
+def _text_contents(
+    source: str, names: tuple[str, ...], parse: Callable[[str], Contents]
+) -> Contents:
+    if _JSON_OBJECT.match(source):
+        # Valid JSON goes as it is, since its strings may hold curly quotes and comment marks.
+        with contextlib.suppress(Refusal):
+            return _json_array(source, names)
+    source = source.translate(text.PLAIN_TYPOGRAPHY)
+    if _JSON_OBJECT.match(source):
+        return _json_array(source, names)
+    if '"' in source:
+        cleaned = "\n".join(text.clean_lines(text.split_lines(source)))
+        if _JSON_OBJECT.match(cleaned):
+            return _json_array(cleaned, names)
+    return parse(source)
 
 
-def _read(path: str | os.PathLike[str], names: tuple[str, ...], decimal: str | None) -> Matrix:
+def _contents(data: bytes, names: tuple[str, ...], parse: Callable[[str], Contents]) -> Contents:
+    if data.startswith(_NPY_MAGIC):
+        return Contents(_npy_array(data))
+    if data.startswith(_ZIP_MAGICS):
+        return _npz_array(data, names)
+    source, is_guessed = text.decode(data)
+    try:
+        return _text_contents(source, names, parse)
+    except Refusal as error:
+        if is_guessed and (_JSON_OBJECT.match(source) or "not a number" in error.cause):
+            cause = f"{error.cause}, and the file is in a legacy encoding, not UTF-8"
+            raise Refusal(cause, "save it as UTF-8", *error.remedies) from None
+        raise
+
+
+@contextlib.contextmanager
+def _bytes_of(path: str | os.PathLike[str], decimal: str | None) -> Iterator[bytes]:
+    """Lends a file's bytes, and puts its name on any refusal of them."""
     if decimal not in (None, ".", ","):
         raise Refusal(f"decimal must be '.' or ',', not {decimal!r}")
     try:
@@ -127,31 +153,48 @@ def _read(path: str | os.PathLike[str], names: tuple[str, ...], decimal: str | N
             _require_size(os.fstat(file.fileno()).st_size)
             data = file.read(MAX_BYTES + 1)
         _require_size(len(data))
-        if data.startswith(_NPY_MAGIC):
-            return Matrix(_npy_array(data), None)
-        if data.startswith(_ZIP_MAGICS):
-            return _npz_array(data, names)
-        return parse_text(text.decode(data), names, decimal)
+        yield data
     except Refusal as error:
         raise error.within(os.fspath(path)) from None
     except ValueError as error:
         raise Refusal(f"{os.fspath(path)}: {error}") from None
 
 
-def read_basis(
-    path: str | os.PathLike[str], layout: Layout | None, decimal: str | None
-) -> tuple[np.ndarray, bool]:
-    """The basis as columns, or the Gram matrix, and whether it is the latter."""
+def _filled(entries: np.ndarray) -> np.ndarray:
+    if not entries.size:
+        raise Refusal("no numbers were found", "the file is empty or not a matrix")
+    return entries
+
+
+def _basis(found: Contents, layout: Layout | None) -> Basis:
+    entries, name, target = np.atleast_2d(_filled(found.entries)), found.name, found.target
+    if name in LAYOUTS and layout not in (None, name):
+        raise Refusal(f"the file calls its matrix {name!r}, not {layout!r}", "omit the layout")
+    if entries.ndim == 3 and len(entries) > 1:
+        raise contents.several_lattices(len(entries), " matrices")
+    entries = entries[0] if entries.ndim == 3 else entries
+    chosen = name if name in LAYOUTS else layout or "rows"
+    if chosen == "gram":
+        if target is not None:
+            raise Refusal("a Gram matrix gives the target after it no coordinates", "remove it")
+        return Basis(entries, True, None)
+    columns = entries.T if chosen == "rows" else entries
+    if columns.ndim == 2 and (is_vector := (columns != 0).any(axis=0)).any():
+        columns = columns[:, is_vector]  # reducing dependent vectors leaves zero ones behind
+    if target is not None and len(target) != len(columns):
+        raise Refusal(
+            f"the target has {len(target)} entries and the basis vectors have {len(columns)}",
+            "correct the target, or the layout",
+        )
+    return Basis(columns, False, target)
+
+
+def read_basis(path: str | os.PathLike[str], layout: Layout | None, decimal: str | None) -> Basis:
     if layout not in (None, *LAYOUTS):
         raise Refusal(f"layout must be one of {LAYOUTS}, not {layout!r}")
-    entries, name = _read(path, (*LAYOUTS, "basis"), decimal)
-    if name in LAYOUTS and layout not in (None, name):
-        raise Refusal(
-            f"{os.fspath(path)} calls its matrix {name!r}, not {layout!r}", "omit the layout"
-        )
-    chosen = name if name in LAYOUTS else layout or "rows"
-    entries = entries[None] if entries.ndim == 1 else entries
-    return entries.T if chosen == "rows" else entries, chosen == "gram"
+    parse = functools.partial(contents.lattice_contents, layout=layout, decimal=decimal)
+    with _bytes_of(path, decimal) as data:
+        return _basis(_contents(data, (*LAYOUTS, "basis"), parse), layout)
 
 
 def read_lattice(
@@ -163,25 +206,34 @@ def read_lattice(
 ) -> Lattice:
     """The lattice in a file, whose format is recognised from its content.
 
-    The file's rows are the basis vectors unless `layout` is "columns" or "gram", or an .npz or
-    JSON file names its array so. `decimal` ("." or ",") settles an ambiguous table. Entries are
+    The file's rows are the basis vectors unless `layout` is "columns" or "gram", or the file
+    calls its matrix so. `decimal` ("." or ",") settles an ambiguous table. Entries are
     read exactly, and a basis that floats cannot hold needs `reduce=True`.
 
     >>> _ = (tmp_path / "basis.txt").write_text("[[2 0]\\n [1 1/2]]")
     >>> lgs.read_lattice(tmp_path / "basis.txt").basis.T.tolist()
     [[2.0, 0.0], [1.0, 0.5]]
     """
-    entries, is_gram = read_basis(path, layout, decimal)
+    entries, is_gram, _ = read_basis(path, layout, decimal)
     return (Lattice.from_gram if is_gram else Lattice.from_columns)(entries, reduce)
 
 
 def read_centers(path: str | os.PathLike[str], *, decimal: str | None = None) -> np.ndarray:
     """The centres in a file: shape (m,) for a single row or column, and (N, m) otherwise.
 
+    Of a basis followed by its target, this is the target.
     The array is float64, or holds Python integers and fractions where floats would round.
     """
-    return as_centers(_read(path, _CENTER_NAMES, decimal).entries)
+    parse = functools.partial(contents.center_contents, decimal=decimal)
+    with _bytes_of(path, decimal) as data:
+        return _as_centers(_contents(data, _CENTER_NAMES, parse).entries)
 
 
-def as_centers(entries: np.ndarray) -> np.ndarray:
+def parse_centers(source: str) -> np.ndarray:
+    parse = functools.partial(contents.center_contents, decimal=None)
+    return _as_centers(_text_contents(source, (), parse).entries)
+
+
+def _as_centers(entries: np.ndarray) -> np.ndarray:
+    entries = _filled(entries)
     return entries.ravel() if entries.ndim < 2 or 1 in entries.shape else entries

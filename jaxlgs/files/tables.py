@@ -4,7 +4,8 @@ import csv
 import re
 
 from jaxlgs.core.errors import Refusal, Remedy
-from jaxlgs.files.numbers import Number, Row, looks_numeric, parse_rows, shorten
+from jaxlgs.files.numbers import Row, looks_numeric, parse_number, shorten
+from jaxlgs.files.shapes import Block
 
 _INDEX_HEADINGS = {
     "",
@@ -20,7 +21,21 @@ _INDEX_HEADINGS = {
     "label",
     "unnamed: 0",
 }
+_REMARK_HEADING = re.compile(r"(?:note|remark|comment|description)s?|name|label", re.I)
+_WORD = re.compile(r"(?!nan$|inf|null$|none$|true$|false$|sqrt)[^\W\d_]{3}[^(]*(?: \(.*)?", re.I)
 _DECIMAL = Remedy("pass decimal=',' or decimal='.'", "pass --decimal , or --decimal .")
+
+
+def _with_cells_joined(lines: list[str]) -> list[str]:
+    """A quoted cell may run over several lines. They move to its first, and leave blank ones."""
+    lines, start = list(lines), None
+    for index, line in enumerate(lines):
+        if start is not None and line.count('"') % 2:
+            lines[start : index + 1] = [" ".join(lines[start : index + 1]), *[""] * (index - start)]
+            start = None
+        elif line.count('"') % 2 and re.search(r'[,;\t]"[^\W\d]', line):
+            start = index
+    return lines
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str | None:
@@ -29,6 +44,8 @@ def _delimiter(lines: list[str], decimal: str | None) -> str | None:
     last = re.sub(r'"[^"]*"', "0", filled[-1]) if filled else ""
     for mark in ";\t|,":
         cells = [cell.strip() for cell in last.split(mark)]
+        if mark != "," and "," in last and not any(map(looks_numeric, cells)):
+            continue  # it stands in a remark
         if len(cells) > 1 and not any(
             " " in cell and looks_numeric(cell.replace(" ", "")) for cell in cells
         ):
@@ -68,6 +85,8 @@ def _split(lines: list[str], delimiter: str | None) -> list[Row]:
 def _is_heading(row: Row, last: Row) -> bool:
     """A row of data with a slip in it must not pass for a heading, or a vector would be lost."""
     cells = [cell for cell in row.cells if cell]
+    if not cells:
+        return False
     numeric = sum(map(looks_numeric, cells))
     is_all_names = not any(re.match(r"[-+.]?[0-9]|#|(nan|inf)$", cell, re.I) for cell in cells)
     has_word = any(re.search(r"[^\W\d_]{2}", cell) and not looks_numeric(cell) for cell in cells)
@@ -88,10 +107,54 @@ def _require_filled_columns(heading: Row, top: Row, lines: list[str], delimiter:
         )
 
 
-def _data_rows(lines: list[str], delimiter: str | None) -> list[Row]:
-    rows = _split(lines, delimiter)
+def _without_remarks(rows: list[Row]) -> list[Row]:
+    """Drops the columns that are headed as remarks, or that hold only words under a word."""
+    first = next((i for i, row in enumerate(rows) if any(map(looks_numeric, row.cells[:2]))), 0)
+    top = max(range(first), key=lambda i: (len(rows[i].cells), i), default=0)  # units may follow
+    heading = rows[top].cells if first else []
+    if any(map(looks_numeric, heading)) or len(heading) < 2:
+        return rows
+    if any(len(row.cells) > len(heading) for row in rows[first:]):
+        return rows
+
+    def is_remark(column: int) -> bool:
+        cells = [row.cells[column] for row in rows[first:] if any(row.cells[column : column + 1])]
+        are_words = all(map(_WORD.fullmatch, [heading[column], *cells]))
+        is_headed = _REMARK_HEADING.fullmatch(heading[column]) is not None
+        return (is_headed and not (cells and all(map(looks_numeric, cells)))) or (
+            are_words and bool(cells)
+        )
+
+    dropped = set(filter(is_remark, range(len(heading))))
+    return rows[:top] + [
+        Row(row.line, [cell for i, cell in enumerate(row.cells) if i not in dropped])
+        for row in rows[top:]
+    ]
+
+
+def _sections(rows: list[Row]) -> list[list[Row]]:
+    """A title below rows of numbers starts another table."""
+    sections: list[list[Row]] = [[]]
+    height = 0
+    for row in rows:
+        if not _is_heading(row, rows[-1]):
+            height += 1
+        elif height > 1 and row.cells[0][:1].isalpha() and len(row.cells) <= 2:
+            sections, height = [*sections, []], 0
+        sections[-1].append(row)
+    if not height and len(sections) > 1:
+        sections[-2:] = [sections[-2] + sections[-1]]
+    return sections
+
+
+def _data_rows(rows: list[Row], lines: list[str], delimiter: str | None) -> list[Row]:
     first = next((i for i, row in enumerate(rows) if not _is_heading(row, rows[-1])), len(rows))
-    if delimiter and 0 < first < len(rows):
+    if rows and first == len(rows):
+        raise Refusal(
+            f"line {rows[-1].line}: there is only a header, with no rows of numbers under it",
+            "check that the export is complete",
+        )
+    if delimiter and first:
         _require_filled_columns(rows[first - 1], rows[first], lines, delimiter)
     heading, rows = rows[first - 1].cells if first else None, rows[first:]
     if len(rows) > 1 and heading is None and delimiter == ",":
@@ -121,30 +184,39 @@ def _data_rows(lines: list[str], delimiter: str | None) -> list[Row]:
     return rows
 
 
-def _with_detected_decimal(rows: list[Row], delimiter: str | None) -> list[list[Number]]:
+def _all_parse(rows: list[Row], decimal: str) -> bool:
+    try:
+        for row in rows:
+            for cell in row.cells:
+                parse_number(cell, decimal)
+    except Refusal:
+        return False
+    return True
+
+
+def decimal_mark(rows: list[Row], delimiter: str | None) -> str:
     usual, other = (",", ".") if delimiter == ";" else (".", ",")
     doubtful = next(((row, cell) for row in rows for cell in row.cells if other in cell), None)
     if doubtful is None:
-        return parse_rows(rows, usual)
-    readings, errors = [], []
-    for decimal in (other, usual):
-        try:
-            readings.append(parse_rows(rows, decimal))
-        except ValueError as error:
-            errors.append(error)
-    if len(readings) == 2:
-        raise Refusal(
-            f"line {doubtful[0].line}: {shorten(doubtful[1])} is ambiguous, as a decimal or as "
-            "grouped thousands",
-            _DECIMAL,
-        )
-    if not readings:
-        raise errors[0]
-    return readings[0]
+        return usual
+    if not _all_parse(rows, usual):
+        return other
+    if not _all_parse(rows, other):
+        return usual
+    raise Refusal(
+        f"line {doubtful[0].line}: {shorten(doubtful[1])} is ambiguous, as a decimal or as "
+        "grouped thousands",
+        _DECIMAL,
+    )
 
 
-def table_values(lines: list[str], decimal: str | None) -> list[list[Number]]:
+def table_blocks(lines: list[str], decimal: str | None) -> list[Block]:
     lines = ["" if re.fullmatch(r'"?sep=."?', line) else line for line in lines]
+    lines = _with_cells_joined(lines)
     delimiter = _delimiter(lines, decimal)
-    rows = _data_rows(lines, delimiter)
-    return parse_rows(rows, decimal) if decimal else _with_detected_decimal(rows, delimiter)
+    blocks = []
+    for section in _sections(_without_remarks(_split(lines, delimiter))):
+        if rows := _data_rows(section, lines, delimiter):
+            titles = tuple(" ".join(row.cells) for row in section if row.line < rows[0].line)
+            blocks.append(Block(rows, titles, decimal or decimal_mark(rows, delimiter)))
+    return blocks

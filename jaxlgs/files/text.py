@@ -15,6 +15,7 @@ PLAIN_TYPOGRAPHY = str.maketrans(
     dict.fromkeys("−–‒‐‑﹣－", "-")
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a")
     | dict.fromkeys("“”", '"')
+    | dict(zip("０１２３４５６７８９．＋", "0123456789.+", strict=True))
 )
 # A marker must follow a gap, so that "50%" and a spreadsheet's "#N/A" reach the parser and fail.
 _COMMENT = re.compile(
@@ -23,7 +24,9 @@ _COMMENT = re.compile(
 )
 
 
-def decode(data: bytes) -> str:
+def decode(data: bytes) -> tuple[str, bool]:
+    """The text, and whether its code page had to be guessed."""
+    is_guessed = False
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     head = data[:4096]
     if encoding == "utf-8" and head.count(0) > len(head) / 4:
@@ -34,15 +37,18 @@ def decode(data: bytes) -> str:
         if encoding != "utf-8":
             raise Refusal("the text is cut short or not valid", "save it again as UTF-8") from None
         # Digits are the same in every legacy code page, and any other byte among them is refused.
-        text = data.decode("cp1252", errors="replace")
+        text, is_guessed = data.decode("cp1252", errors="replace"), True
     if "\0" in text:
         raise Refusal("this is a binary file of an unknown kind", "export it as CSV, text or .npy")
-    return text
+    return text, is_guessed
 
 
-def clean_lines(text: str) -> list[str]:
+def split_lines(text: str) -> list[str]:
+    return re.split(r"\r\r?\n|[\r\n\x85\u2028]", text)
+
+
+def clean_lines(lines: list[str]) -> list[str]:
     """The lines without comments, still numbered as in the file."""
-    lines = re.split(r"\r\r?\n|[\r\n\x85\u2028]", text)
     cleaned, in_block = [], False
     for line in lines:
         if in_block or "/*" in line:

@@ -1,12 +1,12 @@
 """A run whose draws go to disk as they come, in step with its checkpoint."""
 
-import contextlib
 import hashlib
 import os
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator
+import traceback
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
@@ -55,11 +55,11 @@ class Job:
         _, rest = move_near_origin(loaded.lattice, center, self.anchor)
         self.target = LatticeGaussian(loaded.lattice, sigma, rest)
 
-    @contextlib.contextmanager
-    def run(self, as_coefficients: bool) -> Iterator[tuple[np.ndarray, float]]:
-        """Draws and writes the output, then lends the steps, with the seconds that drawing took.
+    def run(self, as_coefficients: bool, report: Callable[[np.ndarray, float], None]) -> None:
+        """Draws and writes the output, then lends `report` the steps and the seconds they took.
 
-        The checkpoint goes only once the caller has finished with them."""
+        The steps are mapped from a file, which Windows lets nobody delete meanwhile. So `report`
+        must keep no view of them, and the file and the checkpoint go once it has returned."""
         output, samples, n = self.output, self.settings.samples, len(self.anchor)
         trial = self.loaded.rows(self.anchor, np.eye(n, dtype=int)[-16:], as_coefficients)
         require_storable(trial, output)
@@ -70,15 +70,24 @@ class Job:
             started = time.perf_counter()
             _collect(self._chunks(), self.progress, store, self.checkpoint)
             seconds = time.perf_counter() - started
-            steps: np.ndarray = np.memmap(store, _STEP, "r", shape=(samples, n))
-            if output:
-                parts = np.array_split(steps, ceil_divide(steps.size, _VALUES_AT_ONCE))
-                rows = (self.loaded.rows(self.anchor, part, as_coefficients) for part in parts)
-                write_table(output, rows, samples)
-            yield steps, seconds
+            try:
+                self._deliver(store, as_coefficients, lambda steps: report(steps, seconds))
+            except BaseException as error:
+                traceback.clear_frames(error.__traceback__)  # their variables hold the mapping
+                raise
             if self.checkpoint:
                 self.checkpoint.unlink()
                 store.unlink()
+
+    def _deliver(
+        self, store: Path, as_coefficients: bool, report: Callable[[np.ndarray], None]
+    ) -> None:
+        steps = np.memmap(store, _STEP, "r", shape=(self.settings.samples, len(self.anchor)))
+        if self.output:
+            parts = np.array_split(steps, ceil_divide(steps.size, _VALUES_AT_ONCE))
+            rows = (self.loaded.rows(self.anchor, part, as_coefficients) for part in parts)
+            write_table(self.output, rows, len(steps))
+        report(steps)
 
     def _chunks(self) -> Iterator[Chunk]:
         settings, progress = self.settings, self.progress
