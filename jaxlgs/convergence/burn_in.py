@@ -17,6 +17,7 @@ from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.klein.kernel import sweep
 from jaxlgs.klein.plan import plan_klein
 from jaxlgs.lattices.distance import distance_in_span
+from jaxlgs.prepare.problem import prepare
 from jaxlgs.samplers.chain import Chain
 from jaxlgs.samplers.mhk import IndependentChain
 from jaxlgs.samplers.mtmk import MultipleTryChain
@@ -40,7 +41,7 @@ def burn_in_for(algorithm: Chain, total_variation: float) -> tuple[int, Assessme
     epsilon = float(checks.probability(total_variation, "total_variation"))
     target, proposal_sigma = algorithm._origin
     with jax.core.eval_context():
-        assessment = assess_delta(target)
+        assessment = assess_delta(_settled(target) if proposal_sigma is None else target)
         log_rate = assessment.lower_bound + _log_beta(target, proposal_sigma)
     if isinstance(algorithm, MultipleTryChain):
         # By Jensen's inequality, k trials minorise at the rate k / (k − 1 + 1/δ).
@@ -58,6 +59,18 @@ def burn_in_for(algorithm: Chain, total_variation: float) -> tuple[int, Assessme
     return math.ceil(math.log(epsilon) / rate), assessment
 
 
+def _settled(target: LatticeGaussian) -> LatticeGaussian:
+    """The centre moved onto the far still levels, whose common factor Klein's law shares."""
+    problem = prepare(Form.of(target))
+    offset, (_, reference) = problem.placement.offset, problem.plan.split_offset()
+    is_dropped = problem.is_still & (np.asarray(reference[:, 0]) != 0)
+    if not is_dropped.any() or (0.5 - abs(offset) < 40 * problem.widths**2)[is_dropped].any():
+        return target
+    lattice, _ = Form.of(target).spherical()
+    center = lattice.basis @ problem.frame.levels.inverse_coupling @ np.where(is_dropped, 0, offset)
+    return LatticeGaussian(lattice, target.sigma, center)
+
+
 def _log_beta(target: LatticeGaussian, proposal_sigma: np.ndarray | None) -> float:
     if proposal_sigma is None:
         return 0.0
@@ -71,7 +84,10 @@ def _log_beta(target: LatticeGaussian, proposal_sigma: np.ndarray | None) -> flo
 def klein_bias(target: LatticeGaussian) -> float:
     """An estimate of Klein's total variation from the target, E[(1 − w / δ)₊]."""
     stream = Stream.from_words(jnp.zeros(2, jnp.uint32)).at_lanes(jnp.arange(_KLEIN_DRAWS))
-    log_weights = np.asarray(jax.jit(sweep)(plan_klein(target), stream).log_weight, np.float64)
+    target = _settled(target)
+    plan = plan_klein(target)
+    log_weights = np.asarray(jax.jit(sweep)(plan, stream).log_weight, np.float64)
+    log_weights -= float(((plan.split_offset()[1][:, 0] / plan.widths) ** 2).sum()) / 2
     # The weights' own mean is the better δ unless Klein misses where the mass lies.
     log_mean = max(
         np.logaddexp.reduce(log_weights) - math.log(_KLEIN_DRAWS), assess_delta(target).lower_bound

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxlgs.core.arrays import AnyArray, as_real, namespace
 from jaxlgs.core.errors import Refusal, Remedy
@@ -17,6 +18,12 @@ from jaxlgs.core.errors import Refusal, Remedy
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_outermost() -> bool:
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here == get_opaque_trace_state()
 
 
 def known_or(value: Any, default: Any) -> Any:
@@ -33,7 +40,9 @@ def require(
 
     A cause that prints values must be a function, as traced ones cannot be printed.
     """
-    if not known_or(namespace(holds).all(holds), True):
+    # Under `jax.grad` a comparison of traced values is itself concrete.
+    is_known = namespace(holds) is np or (is_outermost() and not is_traced(holds))
+    if is_known and not namespace(holds).all(holds):
         raise error(cause() if callable(cause) else cause, *remedies)
     return holds
 

@@ -1,5 +1,6 @@
 """Decoding by sampling: keep the best of many Klein draws. These are searches, not proofs."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxlgs.core.compiling import program
 from jaxlgs.core.devices import Devices, Tiling, placed_by, tile_lanes
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.core.tracing import in_units
-from jaxlgs.klein.kernel import retrace, sweep
+from jaxlgs.klein.kernel import Sweep, excess_square, retrace_from, sweep_from
 from jaxlgs.klein.plan import KleinPlan
 from jaxlgs.klein.readout import Draws, Readout
 from jaxlgs.lattices.frame import Center, Frame, Placement
@@ -53,10 +54,11 @@ def _best_babai(lattice: Lattice, frame: Frame, centers: Center, placement: Plac
     """Steps to Babai's point in the caller's basis where that beats the reduced one's, else 0."""
     if frame.transform is None:
         return 0 * placement.offset
-    theirs, ours = Frame.of(lattice).place(centers).residual, placement.residual
-    xp, unit = namespace(theirs), frame.levels.norms.max()
-    is_nearer = (((theirs - ours) / unit) * ((theirs + ours) / unit)).sum(axis=1) < 0
-    return xp.where(is_nearer[:, None], xp.round(frame.levels.coordinates(ours - theirs)), 0)
+    theirs, levels = Frame.of(lattice).place(centers).residual, frame.levels
+    xp, norms = namespace(theirs), (levels.norms / levels.norms.max())[None]
+    steps = xp.round(levels.coordinates(placement.residual - theirs))
+    growth = excess_square(norms * matmul(steps, levels.coupling.T), -norms * placement.offset)
+    return xp.where(growth.sum(axis=1, keepdims=True) < 0, steps, 0)
 
 
 def closest_vector(
@@ -138,30 +140,33 @@ def _search(
             Stream.from_words(words).at_lanes(jnp.arange(lanes)).children(numbers[0], len(numbers))
         )
 
-        def distances(deviations: jax.Array) -> jax.Array:
-            return ((norms[:, None] * deviations) ** 2).sum(axis=0)
+        zero, references = jnp.zeros((plan.dimension, 1)), jnp.repeat(offsets, lanes, axis=1)
+        margin = 16 * jnp.finfo(zero.dtype).eps  # or rounding might trade a point for a worse one
 
-        def improve(
-            number: jax.Array, best: tuple[jax.Array, jax.Array]
-        ) -> tuple[jax.Array, jax.Array]:
+        def improve(number: jax.Array, best: Sweep) -> Sweep:
             rung = plan._replace(table=tables[number % len(tables)])
-            drawn = sweep(rung, centres.child(number), offsets=jnp.repeat(offsets, lanes, axis=1))
-            squared = distances(drawn.deviations)
+            drawn = sweep_from(rung, centres.child(number), zero, references)
+            # Distances are measured from the best so far, so that no common term is formed.
+            gaps = drawn.deviations.reshape(*offsets.shape, lanes) - best.deviations[..., None]
+            gaps, rests = norms * gaps, norms * (best.deviations - offsets)[..., None]
+            growth = excess_square(gaps, rests) + margin * gaps * gaps
+            growth = growth.sum(axis=0)
             if skip_origin:
-                squared = jnp.where((drawn.steps != 0).any(axis=0), squared, jnp.inf)
-            squared = squared.reshape(-1, lanes)
-            winners = squared.argmin(axis=1) + lanes * jnp.arange(len(numbers))
-            # The margin keeps rounding from trading the current point for one slightly worse.
-            is_better = squared.min(axis=1) < best[1] * (1 - 16 * jnp.finfo(squared.dtype).eps)
-            steps = jnp.where(is_better[None], drawn.steps[:, winners], best[0])
-            return steps, jnp.where(is_better, squared.min(axis=1), best[1])
+                growth = jnp.where((drawn.steps != 0).any(axis=0)[None], growth, jnp.inf)
+            winners = growth.argmin(axis=1) + lanes * jnp.arange(len(numbers))
+            found = jax.tree.map(lambda leaf: leaf[..., winners], drawn._replace(log_weight=None))
+            return jax.tree.map(
+                functools.partial(jnp.where, growth.min(axis=1)[None] < 0), found, best
+            )
 
-        first = start, distances(retrace(plan, start).deviations - offsets)
-        return jax.lax.fori_loop(0, rounds, improve, first)[0].T
+        first = retrace_from(plan, start, zero, offsets)._replace(log_weight=None)
+        return jax.lax.fori_loop(0, rounds, improve, first).steps.T
 
     plan, offsets, start = search.plan, search.offsets, search.start
     tables = jax.vmap(plan.table_for)(search.widths)
     tiling = Tiling.of(len(offsets), max(tile_lanes(plan.dimension) // lanes, 1), mesh)
-    steps = tiling.map(on_tile, (words, plan, tables, search.norms, rounds), (offsets, start))
+    steps = tiling.map(
+        on_tile, (words, plan, tables, search.norms[:, None, None], rounds), (offsets, start)
+    )
     is_valid = plan.is_valid & jnp.isfinite(offsets).all(axis=1)
     return search.readout.draws(steps, as_real(rounds) * lanes * len(offsets), is_valid)

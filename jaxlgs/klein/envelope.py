@@ -10,28 +10,37 @@ import numpy as np
 from jaxlgs.core.arrays import AnyArray, as_real
 from jaxlgs.core.errors import BudgetError
 from jaxlgs.core.streams import Stream
-from jaxlgs.core.tracing import is_traced
-from jaxlgs.integers.normalizer import log_peak_mass
+from jaxlgs.core.tracing import is_traced, to_device
+from jaxlgs.integers.normalizer import log_mass_over_nearest
 from jaxlgs.klein.kernel import Sweep, sweep
 from jaxlgs.klein.plan import KleinPlan
-from jaxlgs.klein.prefixes import Frontier, PrefixTable, expand
-from jaxlgs.lattices.enumeration import near_squared_distance
+from jaxlgs.klein.prefixes import Frontier, PrefixTable, expand, log_level_bounds
+from jaxlgs.lattices.enumeration import gain_on_babai
 from jaxlgs.prepare.problem import Problem
-from jaxlgs.theta.profile import log_delta_floor_at
+from jaxlgs.theta.profile import log_delta_floor, log_delta_floor_at
 
 _LOG_GOOD_ACCEPTANCE = math.log(0.1)
 _PILOT_LANES = 1024
 _LOG_THRESHOLD_STEP = math.log(8)
 _MAX_EXPANSIONS = 12
+_ROUNDING = 1e-5
 
 
 class Envelope(NamedTuple):
     plan: KleinPlan
     tree: PrefixTable | None
+    free_prefix: jax.Array | None = None
+
+    @classmethod
+    def plain(cls, problem: Problem) -> "Envelope":
+        return cls(problem.plan, None, to_device(problem.free_prefix[:, None]))
+
+    def prefix(self, stream: Stream) -> jax.Array | None:
+        return self.free_prefix if self.tree is None else self.tree.choose(stream)
 
     def sweep(self, stream: Stream) -> Sweep:
         """Draws from the envelope. The target is the envelope times their weight."""
-        return sweep(self.plan, stream, prefix=self.tree and self.tree.choose(stream))
+        return sweep(self.plan, stream, self.plan.offset_column, self.prefix(stream))
 
 
 class EnvelopePlan(NamedTuple):
@@ -41,26 +50,34 @@ class EnvelopePlan(NamedTuple):
 
 
 def plan_envelope(problem: Problem) -> EnvelopePlan:
-    plan, widths, offset = problem.plan, problem.widths, problem.placement.offset
-    plain = Envelope(plan, None)
-    log_total = log_peak_mass(widths).sum()
+    widths, offset = problem.widths, problem.placement.offset
+    plain = Envelope.plain(problem)
+    log_babai = -((offset / widths) ** 2).sum() / 2
+    log_total = log_level_bounds(problem).sum()
     if is_traced(widths, offset):
-        return EnvelopePlan(plain, log_total, None)
-    log_floor = log_delta_floor_at(widths, offset)
+        return EnvelopePlan(plain, log_babai + log_total, None)
+    moving, still = ~problem.is_still, problem.is_still
+    # Still levels take their nearest step often enough, and the others then stand alone.
+    log_floor = log_delta_floor_at(widths[moving], offset[moving]) if moving.any() else 0.0
+    log_floor = max(
+        log_floor - log_mass_over_nearest(widths[still], offset[still]).sum(),
+        log_delta_floor(widths[moving], is_centred=False),
+    )
     if log_floor > _LOG_GOOD_ACCEPTANCE:
-        return EnvelopePlan(plain, log_total, log_floor)
+        return EnvelopePlan(plain, log_babai + log_total, log_floor)
 
     with jax.core.eval_context():  # the pilots must run now, even inside a caller's jit
-        root = Frontier(np.full((1, len(widths)), np.nan), np.array([log_total]))
+        root = Frontier(problem.free_prefix[None], np.array([log_total]))
         frontier, log_acceptance = _grow(problem, root, log_floor)
     tree = None if frontier is root else PrefixTable.of(frontier)
-    return EnvelopePlan(Envelope(plan, tree), frontier.log_total, log_acceptance)
+    return EnvelopePlan(plain._replace(tree=tree), log_babai + frontier.log_total, log_acceptance)
 
 
 @jax.jit
 def _log_mean_weight(plan: KleinPlan, prefix: jax.Array) -> jax.Array:
     stream = Stream.from_words(jnp.zeros(2, jnp.uint32)).at_lanes(jnp.arange(_PILOT_LANES))
-    return jax.nn.logsumexp(sweep(plan, stream, prefix=prefix).log_weight) - math.log(_PILOT_LANES)
+    log_weights = sweep(plan, stream, plan.offset_column, prefix).log_weight
+    return jax.nn.logsumexp(log_weights) - math.log(_PILOT_LANES)
 
 
 def _grow(problem: Problem, root: Frontier, log_floor: float) -> tuple[Frontier, float]:
@@ -73,11 +90,10 @@ def _grow(problem: Problem, root: Frontier, log_floor: float) -> tuple[Frontier,
     best, log_acceptance = root, max(pilot(root), log_floor)
     if log_acceptance > _LOG_GOOD_ACCEPTANCE:
         return root, log_acceptance
-    nearest = near_squared_distance(
-        problem.frame.levels.coupling / widths[:, None], offset / widths
-    )
-    log_least = max(root.log_total + log_floor, -nearest / 2)
-    log_threshold = max(log_least, root.log_total + log_acceptance) + _LOG_THRESHOLD_STEP
+    triangle = problem.frame.levels.coupling / widths[:, None]
+    surely = root.log_total - _ROUNDING * abs(root.log_total)
+    log_least = max(surely + log_floor, gain_on_babai(triangle, offset) / 2)
+    log_threshold = max(log_least, surely + log_acceptance) + _LOG_THRESHOLD_STEP
     for _ in range(_MAX_EXPANSIONS):
         try:
             frontier = expand(problem, log_threshold, log_least)

@@ -3,6 +3,10 @@
 Lanes lie on the last axis, so every operation is a long vector. A level's centre is its
 offset less Σ μᵢⱼxⱼ. The terms from earlier panels and blocks come from matrix products, and
 only those within a block are summed level by level.
+
+A long vector far from the centre adds a huge common term to every squared distance, which would
+swamp the differences. So a level may keep its *reference*, the fraction that Babai's point meets
+there, apart from the rest of its centre, and measure from it.
 """
 
 import functools
@@ -16,7 +20,7 @@ from jax import lax
 from jaxlgs.core.arrays import matmul
 from jaxlgs.core.streams import Purpose, Stream
 from jaxlgs.integers.inversion import draw_level, precision_of
-from jaxlgs.integers.normalizer import log_level_mass, log_peak_mass
+from jaxlgs.integers.normalizer import log_mass_over_nearest, log_peak_mass
 from jaxlgs.klein.plan import KleinPlan
 from jaxlgs.prepare.plan import Coupling
 
@@ -26,7 +30,7 @@ class Sweep(NamedTuple):
 
     steps: jax.Array  # coefficients less the anchor, as floats
     deviations: jax.Array  # each step less its level's centre
-    log_weight: jax.Array  # log ∏ ρ(Z) at the centres met, over the same product at centre 0
+    log_weight: jax.Array  # log ∏ ρ(Z) at the centres met over that at 0, less any common term
 
 
 class _Span(NamedTuple):
@@ -36,6 +40,7 @@ class _Span(NamedTuple):
     coupling: Coupling
     table: jax.Array
     base: jax.Array
+    reference: jax.Array | None
     prefix: jax.Array | None
 
     def part(self, start: jax.Array, size: int) -> "_Span":
@@ -56,18 +61,29 @@ def _place(array: jax.Array, rows: jax.Array, start: Any) -> jax.Array:
     return lax.dynamic_update_slice_in_dim(array, rows, start, 0, allow_negative_indices=False)
 
 
+class Centers(NamedTuple):
+    nearest: jax.Array
+    fraction: jax.Array  # in [−½, ½]
+    drift: jax.Array  # the fraction less the reference, accurate however small
+
+
 def split_centers(
-    coupling: Coupling, base: jax.Array, steps: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """`base − coupling @ steps`, as its nearest integer and a fraction in [−½, ½]."""
-    centers = base - matmul(coupling.plain, steps)
-    if coupling.wrapped is None:
-        nearest = jnp.round(centers)
-        return nearest, centers - nearest
-    wrapped = matmul(coupling.wrapped, steps.astype(jnp.int32)).astype(steps.dtype)
-    fraction = base - wrapped * 2.0**-32 - matmul(coupling.rest, steps)
-    fraction = fraction - jnp.round(fraction)
-    return jnp.round(centers - fraction), fraction
+    coupling: Coupling, base: jax.Array, steps: jax.Array, reference: jax.Array | None = None
+) -> Centers:
+    """`reference + base − coupling @ steps`, as an integer and a fraction."""
+    rest, whole = base - matmul(coupling.plain, steps), None
+    if coupling.wrapped is not None:
+        wrapped = matmul(coupling.wrapped, steps.astype(jnp.int32)).astype(steps.dtype)
+        precise = base - wrapped * 2.0**-32 - matmul(coupling.rest, steps)
+        rest, whole = precise, jnp.round(rest - precise)
+    centers = rest if reference is None else rest + reference
+    nearest = jnp.round(centers)
+    return Centers(nearest if whole is None else whole + nearest, centers - nearest, rest - nearest)
+
+
+def excess_square(value: jax.Array, reference: jax.Array | None) -> jax.Array:
+    """(value + reference)² − reference², without forming either square."""
+    return value * (value if reference is None else value + 2 * reference)
 
 
 def _empty(size: int, log_weight: jax.Array) -> Sweep:
@@ -90,8 +106,8 @@ def _sweep_block(span: _Span, stream: Stream, log_weight: jax.Array) -> Sweep:
     def visit(count: jax.Array, carry: tuple[Sweep, jax.Array]) -> tuple[Sweep, jax.Array]:
         done, masses = carry
         level = size - 1 - count
-        coupling, row, base, prefix = jax.tree.map(lambda part: _row(part, level), span[1:])
-        nearest, fraction = split_centers(coupling, base, done.steps)
+        coupling, row, base, reference, prefix = jax.tree.map(lambda a: _row(a, level), span[1:])
+        nearest, fraction, drift = split_centers(coupling, base, done.steps, reference)
         pair = _row(uniforms, level >> 1)
         step, mass = draw_level(
             row,
@@ -99,14 +115,14 @@ def _sweep_block(span: _Span, stream: Stream, log_weight: jax.Array) -> Sweep:
             jnp.where(level & 1, pair.imag, pair.real),
             lambda: stream.coarse_uniform(span.first + level),
         )
-        log_factor = -precision_of(row) * fraction * fraction
+        log_factor = -precision_of(row) * excess_square(drift, reference)
         if not is_short:
             log_factor, mass = log_factor + jnp.log(mass), jnp.ones_like(mass)
         if prefix is not None:
             is_free = jnp.isnan(prefix)
             step = jnp.where(jnp.isfinite(prefix), prefix - nearest, step)
             log_factor, mass = jnp.where(is_free, log_factor, 0), jnp.where(is_free, mass, 1)
-        drawn = Sweep((nearest + step)[None], (step - fraction)[None], done.log_weight + log_factor)
+        drawn = Sweep((nearest + step)[None], (step - drift)[None], done.log_weight + log_factor)
         return _join(done, drawn, level), masses * mass
 
     start = _empty(size, log_weight), jnp.ones_like(log_weight)
@@ -146,6 +162,32 @@ def _pad_levels(plan: KleinPlan, columns: jax.Array) -> jax.Array:
     return jnp.pad(columns, ((0, len(plan.offset) - plan.dimension), (0, 0)))
 
 
+def sweep_from(
+    plan: KleinPlan,
+    stream: Stream,
+    base: jax.Array,
+    reference: jax.Array | None = None,
+    prefix: jax.Array | None = None,
+) -> Sweep:
+    """`sweep` round the offsets `base + reference`, with deviations that leave the latter out."""
+    columns = jax.tree.map(functools.partial(_pad_levels, plan), (base, reference, prefix))
+    span = _Span(jnp.int32(0), plan.coupling, plan.table, *columns)
+    log_weight = jnp.zeros(stream.lane.shape, base.dtype)
+    done = _sweep_parts(span, stream, log_weight, plan.blocking.part_sizes)
+    return Sweep(done.steps[: plan.dimension], done.deviations[: plan.dimension], done.log_weight)
+
+
+def retrace_from(plan: KleinPlan, steps: jax.Array, base: jax.Array, reference: jax.Array) -> Sweep:
+    """The `sweep_from` that would have drawn `steps`."""
+    padded = (_pad_levels(plan, columns) for columns in (base, steps, reference))
+    centers = split_centers(plan.coupling, *padded)
+    nearest, fraction, drift = (part[: plan.dimension] for part in centers)
+    widths = plan.widths[:, None]
+    log_factors = log_mass_over_nearest(widths, fraction) - log_peak_mass(widths)
+    log_factors -= excess_square(drift, reference) / (2 * widths**2)
+    return Sweep(steps, (steps - nearest) - drift, log_factors.sum(axis=0))
+
+
 def sweep(
     plan: KleinPlan,
     stream: Stream,
@@ -154,21 +196,19 @@ def sweep(
 ) -> Sweep:
     """A Klein draw for each lane of `stream`.
 
-    `offsets`, of shape (n, lanes) or (n, 1), replaces the plan's centre. Where `prefix`, of shape
-    (n, lanes), is not NaN, that level leaves the weight alone, and a finite entry fixes the step.
+    `offsets`, of shape (n, lanes) or (n, 1), replaces the plan's centre, and then the weight keeps
+    its common term. Where `prefix`, of either shape, is not NaN, that level leaves the weight
+    alone, and a finite entry fixes the step.
     """
-    base = plan.offset[:, None] if offsets is None else _pad_levels(plan, offsets)
-    prefix = None if prefix is None else _pad_levels(plan, prefix)
-    span = _Span(jnp.int32(0), plan.coupling, plan.table, base, prefix)
-    log_weight = jnp.zeros(stream.lane.shape, base.dtype)
-    done = _sweep_parts(span, stream, log_weight, plan.blocking.part_sizes)
-    return Sweep(done.steps[: plan.dimension], done.deviations[: plan.dimension], done.log_weight)
+    if offsets is not None:
+        return sweep_from(plan, stream, offsets, prefix=prefix)
+    base, reference = plan.split_offset()
+    drawn = sweep_from(plan, stream, base, reference, prefix)
+    return drawn._replace(deviations=drawn.deviations - reference)
 
 
 def retrace(plan: KleinPlan, steps: jax.Array) -> Sweep:
     """The sweep that would have drawn `steps`, of shape (n, lanes)."""
-    centers = split_centers(plan.coupling, plan.offset[:, None], _pad_levels(plan, steps))
-    nearest, fraction = (part[: plan.dimension] for part in centers)
-    widths = plan.widths[:, None]
-    log_weight = (log_level_mass(widths, fraction) - log_peak_mass(widths)).sum(axis=0)
-    return Sweep(steps, (steps - nearest) - fraction, log_weight)
+    base, reference = plan.split_offset()
+    drawn = retrace_from(plan, steps, base, reference)
+    return drawn._replace(deviations=drawn.deviations - reference)

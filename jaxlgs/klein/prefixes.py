@@ -3,6 +3,8 @@
 The mass under a prefix is at most its own ρ times the peak masses of the levels left. Choosing
 a prefix by that bound, finishing with Klein and accepting on the levels left is still exact,
 and it no longer wastes trials on branches that the top levels already rule out.
+
+Masses here are relative to the term of Babai's point, so that no common term is formed.
 """
 
 import math
@@ -13,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from jaxlgs.core.arrays import AnyArray, as_real, next_power_of_two, real_dtype
+from jaxlgs.core.arrays import AnyArray, as_real, namespace, next_power_of_two, real_dtype
 from jaxlgs.core.streams import Purpose, Stream
 from jaxlgs.core.tracing import to_device
-from jaxlgs.integers.normalizer import log_peak_mass
+from jaxlgs.integers.normalizer import log_mass_over_nearest, log_peak_mass
+from jaxlgs.klein.kernel import excess_square
 from jaxlgs.lattices.enumeration import children_within
 from jaxlgs.prepare.problem import Problem
 
@@ -27,7 +30,7 @@ _LOG_NEGLIGIBLE = -76 * math.log(2)
 
 
 class Frontier(NamedTuple):
-    """Prefixes, with NaN on their free levels, and the logarithm of each one's bound."""
+    """Prefixes, not finite on their free levels, and the logarithm of each one's bound."""
 
     prefixes: np.ndarray
     log_bounds: np.ndarray
@@ -43,30 +46,38 @@ class Frontier(NamedTuple):
         return self.prefixes[np.searchsorted(cumulative, marks)]
 
 
+def log_level_bounds(problem: Problem) -> AnyArray:
+    """The most mass that each level can have, over Babai's term there."""
+    widths, offset, is_still = problem.widths, problem.placement.offset, problem.is_still
+    xp = namespace(widths, offset, is_still)
+    anywhere = log_peak_mass(widths) + xp.where(is_still, 0, offset / widths) ** 2 / 2
+    return xp.where(is_still, log_mass_over_nearest(widths, offset), anywhere)
+
+
 def expand(problem: Problem, log_threshold: float, log_least_mass: float) -> Frontier:
     """Expands every prefix whose bound exceeds the threshold. May raise `BudgetError`."""
     widths, offset = problem.widths, problem.placement.offset
     n, coupling = len(widths), problem.frame.levels.coupling
-    log_rest = np.concatenate([[0.0], np.cumsum(log_peak_mass(widths))])
+    log_rest = np.concatenate([[0.0], np.cumsum(log_level_bounds(problem))])
     room = min(_MAX_PREFIXES, _MAX_ENTRIES // n)
     steps, log_rho = np.zeros((1, n), real_dtype()), np.zeros(1)
     finished = []
     for level in range(n - 1, -2, -1):
         is_open = (log_rho + log_rest[level + 1] > log_threshold) & (level >= 0)
         closed = steps[~is_open]
-        closed[:, : level + 1] = np.nan
+        closed[:, : level + 1] = problem.free_prefix[: level + 1]
         finished.append((closed, log_rho[~is_open] + log_rest[level + 1]))
         steps, log_rho, room = steps[is_open], log_rho[is_open], room - len(closed)
         if not len(steps):
             break
-        centers = offset[level] - steps[:, level + 1 :] @ coupling[level, level + 1 :]
+        pulls = steps[:, level + 1 :] @ coupling[level, level + 1 :]
         headroom = log_rho + log_rest[level] - (log_least_mass + _LOG_NEGLIGIBLE)
+        squared = np.maximum(2 * headroom * widths[level] ** 2 + offset[level] ** 2, 0)
         # The margin keeps a tied nearest point where σ is so small that rounding decides.
-        half_widths = widths[level] * np.sqrt(2 * np.maximum(headroom, 0)) + 1e-7
-        parents, values = children_within(centers, half_widths, room)
-        steps = steps[parents]
+        parents, values = children_within(offset[level] - pulls, np.sqrt(squared) + 1e-7, room)
+        steps, moved = steps[parents], values + pulls[parents]
         steps[:, level] = values
-        log_rho = log_rho[parents] - ((values - centers[parents]) / widths[level]) ** 2 / 2
+        log_rho = log_rho[parents] - excess_square(moved, -offset[level]) / widths[level] ** 2 / 2
     return Frontier(*map(np.concatenate, zip(*finished, strict=True)))
 
 

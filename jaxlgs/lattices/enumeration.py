@@ -40,19 +40,26 @@ def points_in_ball(
     return points
 
 
-def near_squared_distance(triangle: np.ndarray, center: np.ndarray) -> float:
-    """‖triangle · x − center‖² at the best x of a beam search: never worse than Babai's."""
+def gain_on_babai(triangle: np.ndarray, offset: np.ndarray) -> float:
+    """How far a beam search lowers ‖triangle · x − diagonal · offset‖² from its value at 0."""
     n = len(triangle)
     points, used = np.zeros((1, n)), np.zeros(1)
     width = max(min(_BEAM_WIDTH, 2**22 // max(n * n, 1)), 1)
     for level in reversed(range(n)):
         spacing = triangle[level, level]
-        centers = (center[level] - points @ triangle[level]) / spacing
-        parents, values = children_within(centers, np.ones_like(centers), np.inf)
-        totals = used[parents] + ((values - centers[parents]) * spacing) ** 2
+        pulls = points @ triangle[level] / spacing
+        parents, values = children_within(offset[level] - pulls, np.ones_like(pulls), np.inf)
+        moved = values + pulls[parents]
+        totals = used[parents] + (moved * spacing) * ((moved - 2 * offset[level]) * spacing)
         babai = np.argmin(np.where(parents == 0, totals, np.inf))
         order = np.argsort(totals)[:width]
         kept = np.concatenate([[babai], order[order != babai]])
         points, used = points[parents[kept]], totals[kept]
         points[:, level] = values[kept]
-    return float(used.min())
+    return float(-used.min())
+
+
+def near_squared_distance(triangle: np.ndarray, center: np.ndarray) -> float:
+    """‖triangle · x − center‖² at the best x of a beam search: never worse than Babai's."""
+    whole = float(center @ center)
+    return max(whole - gain_on_babai(triangle, center / triangle.diagonal()), 0) + 1e-15 * whole

@@ -82,9 +82,8 @@ def log_mean_weight(words: jax.Array, envelope: Envelope, num_particles: int) ->
     plan, size = envelope.plan, num_particles // _ISLANDS
     n, count = plan.dimension, size * _ISLANDS
     stream = Stream.from_words(words).at_lanes(jnp.arange(count))
-    prefix = (
-        jnp.full((n, count), jnp.nan) if envelope.tree is None else envelope.tree.choose(stream)
-    )
+    prefix = jnp.broadcast_to(envelope.prefix(stream), (n, count))
+    is_still = jnp.isinf(envelope.free_prefix[:, 0])
     Carry = tuple[_Particles, jax.Array]
 
     def log_means(log_weights: jax.Array) -> jax.Array:
@@ -93,11 +92,12 @@ def log_mean_weight(words: jax.Array, envelope: Envelope, num_particles: int) ->
     def visit(carry: Carry, level: jax.Array) -> tuple[Carry, None]:
         particles, log_weights = carry
         coupling = jax.tree.map(lambda matrix: matrix[level, :n], plan.coupling)
-        nearest, fraction = split_centers(coupling, plan.offset[level], particles.steps.T)
+        nearest, fraction, _ = split_centers(coupling, plan.offset[level], particles.steps.T)
         particles = particles._replace(nearest=nearest, fraction=fraction)
         # A level's weight depends on its centre alone, so resampling can come before its draw.
         gain = log_level_mass(plan.widths[level], fraction) - log_peak_mass(plan.widths[level])
-        log_weights += jnp.where(level < particles.free_levels, gain, 0).reshape(_ISLANDS, size)
+        is_weighted = (level < particles.free_levels) & ~is_still[level]
+        log_weights += jnp.where(is_weighted, gain, 0).reshape(_ISLANDS, size)
 
         def resample(carry: Carry) -> Carry:
             islands = stream.at_lanes(jnp.arange(_ISLANDS))
@@ -121,7 +121,8 @@ def log_mean_weight(words: jax.Array, envelope: Envelope, num_particles: int) ->
         return (particles._replace(steps=particles.steps.at[:, level].set(step)), log_weights), None
 
     zeros = jnp.zeros(count)
-    start = _Particles(jnp.nan_to_num(prefix.T), jnp.isnan(prefix).sum(axis=0), zeros, zeros)
+    is_fixed = jnp.isfinite(prefix)
+    start = _Particles(jnp.where(is_fixed, prefix, 0).T, (~is_fixed).sum(axis=0), zeros, zeros)
     (_, log_weights), _ = jax.lax.scan(
         visit, (start, zeros.reshape(_ISLANDS, size)), jnp.arange(n), reverse=True
     )

@@ -18,6 +18,7 @@ from jaxlgs.prepare.blocking import Blocking
 PLAIN_SKEW = 2.0**9  # float32, 3e-5
 _TRACED_SKEW = 2.0**14  # float32, 1e-3
 _FLOAT64_SKEW = 2.0**33  # 1e-6
+_FAR = 11.0  # widths from the centre, past which a level's common term is left out of the weight
 
 
 class Coupling(NamedTuple):
@@ -58,6 +59,17 @@ class KleinPlan(NamedTuple):
     def table_for(self, widths: jax.Array) -> jax.Array:
         """A replacement for `table` at other widths, none wider than the plan was checked for."""
         return _padded_table(widths, len(self.offset))
+
+    @property
+    def offset_column(self) -> jax.Array:
+        return self.offset[: self.dimension, None]
+
+    def split_offset(self) -> tuple[jax.Array, jax.Array]:
+        """The offset as a base and a reference, which is zero but on far levels."""
+        offset = self.offset_column
+        is_far = jnp.abs(offset) > _FAR * self.widths[:, None]
+        reference = jnp.where(is_far, offset - jnp.round(offset), 0)
+        return offset - reference, reference
 
     def centred(self) -> "KleinPlan":
         """The same levels round the origin, which is Klein round any lattice point, less it."""

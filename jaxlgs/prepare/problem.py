@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import AnyArray, matmul
-from jaxlgs.core.tracing import is_traced, known_or
+from jaxlgs.core.arrays import AnyArray, is_float32, matmul, namespace
+from jaxlgs.core.tracing import is_traced, known_or, without_derivatives
 from jaxlgs.distribution import Form
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.lattices.exact import quotients
@@ -18,6 +18,8 @@ from jaxlgs.prepare.plan import PLAIN_SKEW, KleinPlan, plan_levels, reach, skew
 
 # A smaller gain in δ does not pay for converting the draws back to the caller's basis.
 _LOG_WORTHWHILE_GAIN = math.log(1.5)
+# Rounding alone couples a vector this much longer to the levels that are drawn before it.
+_LOPSIDED = 100.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +37,19 @@ class Problem:
         offset = self.placement.offset
         offset = offset if offset.ndim == 1 else np.zeros(offset.shape[1])
         return plan_levels(self.frame.levels, self.widths, offset)
+
+    @functools.cached_property
+    def is_still(self) -> AnyArray:
+        """The levels whose centre no draw moves, so that their factor is the same in all."""
+        levels, widths = without_derivatives((self.frame.levels, self.widths))
+        coupling = abs(namespace(levels.coupling).triu(levels.coupling, 1))
+        drift = matmul(coupling, reach(levels.inverse_coupling, widths))
+        return drift <= (1e-7 if is_float32() else 1e-10) * widths**2
+
+    @property
+    def free_prefix(self) -> AnyArray:
+        """The kernel's prefix that fixes no step, and spares rejection the still levels."""
+        return namespace(self.is_still).where(self.is_still, np.inf, np.nan)
 
     def anchor(self) -> tuple[jax.Array, AnyArray]:
         """Babai's point in the caller's basis, and whether the draws round it fit the integers."""
@@ -67,10 +82,11 @@ def prepare(form: Form, *, may_reduce: bool = False) -> Problem:
 
 
 def _better_frame(given: Frame, sigma: AnyArray) -> Frame:
-    """The reduced basis if it has the larger δ, or if the given one is skewed."""
+    """The reduced basis if it has the larger δ, or if the given one is skewed or lopsided."""
     if is_traced(given.levels):
         return given
     reduced = given.reduced()
     before, after = (log_peak_mass(sigma / each.levels.norms).sum() for each in (given, reduced))
     is_as_good = known_or(before - after < _LOG_WORTHWHILE_GAIN, False)
-    return given if is_as_good and skew(given.levels) < PLAIN_SKEW else reduced
+    is_lopsided = (np.maximum.accumulate(given.levels.norms) > _LOPSIDED * given.levels.norms).any()
+    return given if is_as_good and not is_lopsided and skew(given.levels) < PLAIN_SKEW else reduced

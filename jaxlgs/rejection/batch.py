@@ -13,8 +13,8 @@ from jaxlgs.core.devices import Devices, Tiling, busy_lanes
 from jaxlgs.core.streams import Purpose, Stream, key_words
 from jaxlgs.core.tracing import known_or, to_device
 from jaxlgs.distribution import Form, LatticeGaussian
+from jaxlgs.klein.envelope import Envelope
 from jaxlgs.klein.kernel import sweep
-from jaxlgs.klein.plan import KleinPlan
 from jaxlgs.klein.readout import Draws, Readout
 from jaxlgs.lattices.frame import Center
 from jaxlgs.lattices.lattice import Lattice
@@ -22,7 +22,6 @@ from jaxlgs.prepare.problem import prepare
 from jaxlgs.rejection.exact import plan_rejection
 
 _ROUNDS = 256
-_UNCOUPLED = 2.0**-50  # the host's rounding
 
 
 def sample_at_centers(
@@ -41,7 +40,7 @@ def sample_at_centers(
     form = Form.of(LatticeGaussian(lattice, sigma))._replace(center=Center.batch(lattice, centers))
     problem = prepare(form, may_reduce=True)
     offsets = jax.lax.stop_gradient(as_real(problem.placement.offset))
-    inputs = key_words(key), problem.plan, Readout.of(problem), offsets
+    inputs = key_words(key), Envelope.plain(problem), Readout.of(problem), offsets
     is_large = len(offsets) > busy_lanes(lattice.dimension)
     draws = _reject_together(*inputs, devices=devices, is_large=is_large)
     if known_or(draws.is_valid.all(), True):
@@ -58,13 +57,10 @@ def sample_at_centers(
 
 def _serve_tile(shared: Any, numbers: jax.Array, offsets: jax.Array) -> tuple[jax.Array, ...]:
     """Each round shares the lanes among the centres still waiting, and each takes its first win."""
-    words, plan = shared
+    words, (plan, _, free_prefix) = shared
     size, lanes = len(offsets), jnp.arange(busy_lanes(plan.dimension), dtype=jnp.int32)
     stream = Stream.from_words(words).child(numbers[0]).at_lanes(lanes)
     is_sound = jnp.isfinite(offsets).all(axis=1) & plan.is_valid
-    # A level that no other moves has the same factor in every trial, which need not be paid for.
-    couplings = jnp.abs(plan.coupling.plain[: plan.dimension]).max(axis=1, keepdims=True)
-    unweighted = jnp.where(couplings < _UNCOUPLED, jnp.inf, jnp.full_like(couplings, jnp.nan))
     Carry = tuple[jax.Array, jax.Array, jax.Array]
 
     def try_once(carry: Carry) -> Carry:
@@ -72,7 +68,7 @@ def _serve_tile(shared: Any, numbers: jax.Array, offsets: jax.Array) -> tuple[ja
         (waiting,) = jnp.nonzero(is_waiting, size=size)
         owners = waiting[lanes % is_waiting.sum(dtype=jnp.int32)]
         trials = stream.child(rounds)
-        drawn = sweep(plan, trials, offsets=offsets[owners].T, prefix=unweighted)
+        drawn = sweep(plan, trials, offsets=offsets[owners].T, prefix=free_prefix)
         is_accepted = trials.log_uniform(Purpose.ACCEPT) <= drawn.log_weight
         winners = jax.ops.segment_min(jnp.where(is_accepted, lanes, len(lanes)), owners, size)
         has_won = winners < len(lanes)
@@ -89,8 +85,8 @@ def _serve_tile(shared: Any, numbers: jax.Array, offsets: jax.Array) -> tuple[ja
 
 @program()
 def _reject_together(
-    words: jax.Array, plan: KleinPlan, readout: Readout, offsets: jax.Array, mesh: Mesh | None
+    words: jax.Array, envelope: Envelope, readout: Readout, offsets: jax.Array, mesh: Mesh | None
 ) -> Draws:
-    tiling = Tiling.fixed(len(offsets), busy_lanes(plan.dimension), mesh)
-    steps, is_valid, trials = tiling.map(_serve_tile, (words, plan), offsets)
+    tiling = Tiling.fixed(len(offsets), busy_lanes(offsets.shape[1]), mesh)
+    steps, is_valid, trials = tiling.map(_serve_tile, (words, envelope), offsets)
     return readout.draws(steps, jnp.round(trials.sum()), is_valid)

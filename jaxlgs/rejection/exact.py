@@ -16,7 +16,7 @@ from jaxlgs.core.devices import Devices, Tiling, busy_lanes
 from jaxlgs.core.errors import BudgetError, Remedy
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.core.streams import Purpose, Stream, key_words
-from jaxlgs.core.tracing import require
+from jaxlgs.core.tracing import known_or, require
 from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.klein.envelope import Envelope, plan_envelope
 from jaxlgs.klein.readout import Draws, Readout, checked_num_samples
@@ -80,7 +80,7 @@ class ExactSampler:
         inputs = key_words(key), self._envelope, self._readout, allowance, num_samples
         draws = _sample(*inputs, devices=devices, is_large=_num_groups(n, num_samples) > 1)
         require(
-            draws.is_valid,
+            bool(known_or(draws.is_valid.all(), True)),
             lambda: (
                 f"rejection stopped after {draws.num_trials:.2g} Klein trials with "
                 f"{draws.is_valid.sum()} of {num_samples} draws"

@@ -43,7 +43,7 @@ class GibbsChain(Chain):
         def update(count: jax.Array, steps: jax.Array) -> jax.Array:
             index = jnp.abs(n - 1 - count)
             coupling = Coupling(self._coupling[index])
-            nearest, fraction = split_centers(coupling, self._base[index], steps)
+            nearest, fraction, _ = split_centers(coupling, self._base[index], steps)
             draw = draw_level(
                 self._table[index],
                 fraction,

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_real
+from jaxlgs.core.arrays import as_real, matmul
 from jaxlgs.core.errors import Remedy
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.core.streams import Purpose, Stream
 from jaxlgs.core.tracing import require
 from jaxlgs.distribution import Form, LatticeGaussian
-from jaxlgs.klein.kernel import Sweep, retrace, sweep
+from jaxlgs.klein.kernel import Sweep, excess_square, retrace_from, sweep_from
 from jaxlgs.klein.plan import KleinPlan, plan_klein
 from jaxlgs.prepare.problem import prepare
 from jaxlgs.samplers.chain import Chain, Info
@@ -32,15 +32,16 @@ class IndependentChain(Chain):
     def _weigh(self, drawn: Sweep) -> jax.Array:
         if self._excess is None:
             return drawn.log_weight
-        scaled = drawn.deviations / self._plan.widths[:, None]
-        return drawn.log_weight - self._excess * (scaled * scaled).sum(axis=0)
+        squares = excess_square(drawn.deviations, -self._plan.split_offset()[1])
+        return drawn.log_weight - self._excess * matmul(self._plan.widths**-2, squares)
 
     def _draw(self, stream: Stream) -> WeightedState:
-        drawn = sweep(self._plan, stream)
+        drawn = sweep_from(self._plan, stream, *self._plan.split_offset())
         return WeightedState(self._positions_at(drawn.steps), self._weigh(drawn))
 
     def _start(self, positions: jax.Array) -> WeightedState:
-        return WeightedState(positions, self._weigh(retrace(self._plan, self._steps_to(positions))))
+        drawn = retrace_from(self._plan, self._steps_to(positions), *self._plan.split_offset())
+        return WeightedState(positions, self._weigh(drawn))
 
     def _propose(self, stream: Stream) -> Any:
         return self._draw(stream), stream.log_uniform(Purpose.ACCEPT)

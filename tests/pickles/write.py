@@ -19,7 +19,7 @@ import jaxlgs as lgs
 ROWS = np.array([[1.6, 0.0, 0.0], [2.3, 0.7, 0.0], [-0.9, 1.1, 1.0]])
 SIGMA, CENTER, SHIFT = 0.4, np.array([0.7, -3.3, 5.4]), np.array([0.5, 100.25, -3.0])
 ROOT = np.array([[0.5, 0.0, 0.0], [0.2, 0.4, 0.0], [-0.1, 0.15, 0.45]])  # of the covariance
-TREE_SIGMA, TREE_CENTER = 0.07, np.array([0.41, 0.33, 0.27])
+TREE_SIGMA, TREE_CENTER = 0.07, np.array([0.87, 0.38, 0.71])
 FRACTIONS = np.array([[4, 0, 0], [7, 2, 0], [-2, 3, 3]], object) * Fraction(1, 3)
 LONG = 10**40 + 1
 HUGE = [[2, -1, 1], [LONG, LONG, -LONG]]
