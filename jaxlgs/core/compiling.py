@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import get_opaque_trace_state
+import jax.extend.core
 from jax.sharding import Mesh
 
 from jaxlgs.core.devices import Devices, on_cpu, placed_by, replicate, resolve_mesh
@@ -29,9 +29,11 @@ def _compiler_knows_options() -> bool:
 
 
 def _is_outermost() -> bool:
-    here = get_opaque_trace_state()
+    has_moved = hasattr(jax.extend.core, "get_opaque_trace_state")  # in JAX 0.10
+    home: Any = jax.extend.core if has_moved else jax.core
+    here = home.get_opaque_trace_state()
     with jax.core.eval_context():
-        return here == get_opaque_trace_state()
+        return here == home.get_opaque_trace_state()
 
 
 def _finished(jitted: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
