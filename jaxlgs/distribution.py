@@ -44,6 +44,7 @@ class LatticeGaussian:
     _whitening: AnyArray = dataclasses.field(repr=False)
     _remainders: AnyArray = dataclasses.field(repr=False)  # of the centre and the shift
     _exact_center: np.ndarray | None = host_field()  # less the shift
+    _exact_shift: np.ndarray | None = host_field()
 
     def __init__(
         self, lattice: Lattice, sigma: Any, center: Any = None, *, shift: Any = None
@@ -53,8 +54,9 @@ class LatticeGaussian:
         self.center, self.shift = (vector.floats() for vector in vectors)
         self._whitening = None
         self._remainders = float32_remainder(self.center), float32_remainder(self.shift)
+        if not is_traced(vectors[1]):
+            self._exact_shift = vectors[1].value
         if not is_traced(vectors):
-            self.center.flags.writeable = self.shift.flags.writeable = False
             self._exact_center = vectors[0].value
             if shift is not None:
                 first, second = (ExactMatrix.of(vector.value).to_numbers() for vector in vectors)
@@ -100,7 +102,7 @@ class LatticeGaussian:
     def points(self, coefficients: Any) -> jax.Array:
         """The points Bx + t of coefficients of shape (..., n), such as a run's positions."""
         x = checks.coefficient_array(coefficients, self.lattice.dimension)
-        return as_real(_nan_if_marked(x, Frame.of(self.lattice).points(x, self.shift)))
+        return as_real(_nan_if_marked(x, Frame.of(self.lattice).points(x, _shift_of(self))))
 
 
 def _inverse_root(covariance: Any, size: int) -> AnyArray:
@@ -126,7 +128,7 @@ class Form(NamedTuple):
     frame: Frame
     sigma: AnyArray
     center: Center  # as the unshifted lattice sees it
-    shift: AnyArray = None
+    shift: Center | None = None
 
     @classmethod
     def of(cls, target: LatticeGaussian) -> "Form":
@@ -135,7 +137,9 @@ class Form(NamedTuple):
         if whitening is not None:
             whitening = checks.real_array(whitening, "the covariance")
         sigma = checks.positive_scalar(target.sigma, "sigma")
-        return cls(Frame.of(target.lattice, whitening), sigma, _center_of(target), target.shift)
+        return cls(
+            Frame.of(target.lattice, whitening), sigma, _center_of(target), _shift_of(target)
+        )
 
     def spherical(self) -> tuple[Lattice, Center]:
         """A lattice and a centre with the same mass at this σ, and no covariance."""
@@ -167,6 +171,15 @@ def _center_of(target: LatticeGaussian) -> Center:
     value, lost = two_sum(as_real(target.center), -as_real(target.shift))
     remainder = usable_remainder(*pairs[0]) - usable_remainder(*pairs[1])
     return Center(value, remainder + jax.lax.stop_gradient(lost))
+
+
+def _shift_of(target: LatticeGaussian) -> Center:
+    if target._exact_shift is not None:
+        return Center(target._exact_shift)
+    pair = target.shift, target._remainders[1]
+    if is_traced(pair):
+        return Center(as_real(target.shift), usable_remainder(*pair))
+    return Center.single(target.lattice, host_value(*pair), "the shift")
 
 
 def _nan_if_marked(coefficients: AnyArray, rows: AnyArray) -> AnyArray:

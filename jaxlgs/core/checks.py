@@ -12,6 +12,7 @@ import numpy as np
 from jaxlgs.core.arrays import AnyArray, as_real, integer_dtype, is_float32, namespace
 from jaxlgs.core.errors import FLOAT64, REDUCE, Refusal, Remedy
 from jaxlgs.core.memory import require_memory as require_memory
+from jaxlgs.core.numbers import as_vectors, is_numeric_array, python_numbers, unrounded_array
 from jaxlgs.core.tracing import alike, is_traced, require, require_concrete, to_device
 
 _MOVE_CENTER = "subtract a nearby lattice point from the centre"
@@ -22,7 +23,7 @@ def real_array(value: Any, name: str) -> AnyArray:
     if is_traced(value):
         return as_real(value)
     try:
-        array = np.asarray(value)
+        array = np.asarray(value if is_numeric_array(value) else python_numbers(value))
         if array.dtype.kind not in "iufO":
             raise TypeError(f"its type is {array.dtype}")
         array = array.astype(np.float64)
@@ -31,6 +32,18 @@ def real_array(value: Any, name: str) -> AnyArray:
     if not np.isfinite(array).all():
         raise Refusal(f"{name} holds NaN or infinity", "give finite numbers")
     return array
+
+
+def integer_and_fraction(value: Any, name: str) -> tuple[AnyArray, AnyArray]:
+    """The nearest integers and the rest, split before any rounding."""
+    floats = real_array(value, name)
+    nearest = namespace(floats).round(floats)
+    if is_traced(value) or (exact := unrounded_array(value)).dtype.kind == "f":
+        return nearest, floats - nearest
+    integers = np.frompyfunc(round, 1, 1)(exact) if exact.dtype == object else exact
+    if (abs(floats) < 2.0**63).all():  # no device holds the others
+        nearest = np.asarray(integers, np.int64)
+    return nearest, np.asarray(exact - integers, np.float64)
 
 
 def positive_array(value: Any, name: str) -> AnyArray:
@@ -92,10 +105,12 @@ def coefficient_array(value: Any, dimension: int, name: str = "coefficients") ->
             is_sound = (given == jnp.round(given)) & require_integer_range(abs(given), name)
             array = marked_unless(is_sound, array)
     else:
+        value = as_vectors(value, dimension)
         floats = real_array(value, name)
-        require(floats % 1 == 0, f"{name} must be integers: the x of a point Bx, not the point")
+        exact = unrounded_array(value)
+        require(exact % 1 == 0, f"{name} must be integers: the x of a point Bx, not the point")
         require(abs(floats) < 2.0**63, f"{name} overflow int64", REDUCE, _MOVE_CENTER)
-        array = np.asarray(value).astype(np.int64)
+        array = exact.astype(np.int64)
     require_last_axis(array, dimension, name, "each basis vector")
     return array
 

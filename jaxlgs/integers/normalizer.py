@@ -89,5 +89,6 @@ def log_integer_mass(sigma: Any, center: Any = 0.0) -> jax.Array:
     >>> round(float(lgs.log_integer_mass(1.0)), 5)
     0.91894
     """
-    sigma, center = checks.positive_array(sigma, "sigma"), checks.real_array(center, "center")
-    return _log_mass_or_nan(as_real(sigma), as_real(center - center.round()))
+    sigma = checks.positive_array(sigma, "sigma")
+    _, fraction = checks.integer_and_fraction(center, "center")
+    return _log_mass_or_nan(as_real(sigma), as_real(fraction))

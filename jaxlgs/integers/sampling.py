@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import AnyArray, as_real, namespace
+from jaxlgs.core.arrays import AnyArray, as_real
 from jaxlgs.core.compiling import compiled
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Purpose, Stream, key_words
@@ -34,15 +34,14 @@ def sample_integers(
     >>> lgs.sample_integers(jax.random.key(0), 0.01, center=[2.2, -7.9]).tolist()
     [2, -8]
     """
-    sigma, center = checks.positive_array(sigma, "sigma"), checks.real_array(center, "center")
-    shape = _result_shape(sigma, center, shape)
-    nearest, reach = namespace(center).round(center), sigma * reach_in_widths() + 1
+    sigma = checks.positive_array(sigma, "sigma")
+    nearest, fraction = checks.integer_and_fraction(center, "center")
+    shape, reach = _result_shape(sigma, fraction, shape), sigma * reach_in_widths() + 1
     is_narrow_enough = require(
         reach <= largest_exact_integer(),
         lambda: f"sigma = {sigma.max():g} is too wide for the device's floats",
         *checks.float64_or("sample a continuous normal and round it"),
     )
-    fraction = center - nearest
     nearest, fits = checks.device_integers(nearest, "the draws", reach)
     flags = checks.is_positive(sigma), is_narrow_enough, fits
     reals = map(as_real, (sigma, fraction, 0.5 - abs(fraction)))

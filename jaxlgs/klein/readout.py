@@ -1,5 +1,6 @@
 """From the kernel's steps to the caller's coefficients and points."""
 
+import math
 from typing import NamedTuple
 
 import chex
@@ -12,13 +13,16 @@ from jaxlgs.core.arrays import (
     as_real,
     expand_like,
     fits_floats,
+    is_float32,
     matmul,
     nan_unless,
     real_dtype,
 )
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import pytree
-from jaxlgs.core.tracing import require, to_device, without_derivatives
+from jaxlgs.core.tracing import is_traced, require, to_device, without_derivatives
+from jaxlgs.lattices.exact import ExactMatrix, quotients
+from jaxlgs.lattices.lattice import host_data
 from jaxlgs.prepare.problem import Problem
 
 
@@ -28,12 +32,17 @@ class Draws:
 
     `num_trials` counts the Klein draws spent. `is_valid` (N,) is False only under a trace, where
     bad input or an exhausted budget cannot raise; such a row's points are NaN.
+
+    The coefficients are exact, but the points are floats: `point_error` (N,) bounds the rounding
+    of any coordinate of a row. Where it is not 0, as for integers past 2²⁴ in float32, the row
+    may be off the lattice, and `lattice.exact_points(coefficients)` gives the true Bx.
     """
 
     coefficients: jax.Array
     points: jax.Array
     num_trials: jax.Array
     is_valid: jax.Array
+    point_error: AnyArray = None
 
 
 class Readout(NamedTuple):
@@ -44,6 +53,8 @@ class Readout(NamedTuple):
     origin: jax.Array
     basis: jax.Array
     is_valid: jax.Array
+    cancelled: AnyArray = 0.0  # the origin carries the rounding of a sum of this size
+    grain: AnyArray = 0.0  # a power of two that divides every coordinate of every point, or 0
 
     @classmethod
     def of(cls, problem: Problem) -> "Readout":
@@ -55,7 +66,9 @@ class Readout(NamedTuple):
         if transform is not None:
             transform, _ = checks.device_integers(transform, "coefficients in the given basis")
         anchor, is_valid = problem.anchor()
-        return to_device(without_derivatives(cls(anchor, transform, origin, basis, is_valid)))
+        rounding = _cancelled(problem), _grain(problem)
+        readout = cls(anchor, transform, origin, basis, is_valid, *rounding)
+        return to_device(without_derivatives(readout))
 
     def draws(self, steps: jax.Array, num_trials: AnyArray, is_valid: jax.Array) -> Draws:
         """From steps of shape (N, n)."""
@@ -66,9 +79,38 @@ class Readout(NamedTuple):
         points = expand_like(self.origin, steps) + matmul(steps, self.basis.T)
         is_valid = jnp.broadcast_to(is_valid & self.is_valid, steps.shape[:1])
         coefficients = expand_like(self.anchor, steps) + integers
+        points, error = nan_unless(is_valid[:, None], points), self._point_error(steps)
         return Draws(
-            coefficients, nan_unless(is_valid[:, None], points), as_real(num_trials), is_valid
+            coefficients, points, as_real(num_trials), is_valid, nan_unless(is_valid, error)
         )
+
+    def _point_error(self, steps: jax.Array) -> jax.Array:
+        sizes = (abs(steps) * abs(self.basis).max(axis=0)[None]).sum(axis=1)
+        sizes += abs(self.origin).max(axis=-1) + self.cancelled  # past every partial sum
+        epsilon = float(jnp.finfo(sizes.dtype).eps)
+        is_exact = sizes * (epsilon / 2) < self.grain
+        return jnp.where(is_exact, 0, (steps.shape[1] + 2) * epsilon * sizes)
+
+
+def _cancelled(problem: Problem) -> AnyArray:
+    anchor, basis = problem.placement.anchor, problem.frame.lattice.basis
+    anchor = quotients(anchor) if anchor.dtype == object else anchor.astype(float)
+    sizes = matmul(abs(anchor), abs(basis).max(axis=0))
+    return sizes * 2.0**-23 if is_float32() else sizes  # float32 sums it at twice its precision
+
+
+def _grain(problem: Problem) -> float:
+    lattice, shift = problem.frame.lattice, problem.shift
+    if is_traced(lattice, shift):
+        return 0.0
+    host = host_data(lattice)
+    if "denominator" not in host.plans:
+        is_rational = not host.is_rounded and host.exact.scale == 1
+        host.plans["denominator"] = host.exact.denominator if is_rational else 0
+    denominator = host.plans["denominator"]
+    if shift is not None:
+        denominator = math.lcm(denominator, ExactMatrix.of(shift.value).denominator)
+    return 1 / denominator if denominator.bit_count() == 1 else 0.0
 
 
 def checked_num_samples(num_samples: int, readout: Readout) -> int:

@@ -46,11 +46,11 @@ def _draw(
         words, plan, readout = shared
         steps = sweep(plan, Stream.from_words(words).at_lanes(lanes)).steps
         draws = readout.draws(steps.T, 0, plan.is_valid)
-        return draws.coefficients, draws.points, draws.is_valid
+        return draws.coefficients, draws.points, draws.is_valid, draws.point_error
 
     tiling = Tiling.of(num_samples, tile_lanes(plan.dimension), mesh)
-    coefficients, points, is_valid = tiling.map(on_tile, (words, plan, readout))
-    return Draws(coefficients, points, as_real(num_samples), is_valid)
+    coefficients, points, is_valid, point_error = tiling.map(on_tile, (words, plan, readout))
+    return Draws(coefficients, points, as_real(num_samples), is_valid, point_error)
 
 
 def klein_log_prob(target: LatticeGaussian, coefficients: Any) -> jax.Array:

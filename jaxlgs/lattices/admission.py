@@ -59,14 +59,17 @@ def require_independent(basis: ExactMatrix) -> None:
         raise Refusal("the basis vectors are linearly dependent", _INDEPENDENT_ONES, _GENERATORS)
 
 
-def admit(floats: np.ndarray, exact: ExactMatrix | None) -> GramSchmidt:
-    """The Gram–Schmidt data of a basis whose true value is `exact`, or else `floats`."""
+def admit(floats: np.ndarray, exact: ExactMatrix | None, is_derived: bool = False) -> GramSchmidt:
+    """The Gram–Schmidt data of a basis whose true value is `exact`, or else `floats`.
+
+    One that `is_derived` from an admitted basis passes even if only `exact` holds its lattice.
+    """
     smallest, largest = _LENGTH_RANGE
     if not np.abs(floats).max() < largest:
         raise _cannot_hold(f"its entries exceed {largest:g}")
     result = float_gram_schmidt(floats)
     if result is None or result.condition() > FLOATS_SUFFICE or _is_lopsided(result):
-        result = _admit_skewed(floats, exact, result)
+        result = _admit_skewed(floats, exact, result, is_derived)
     if not result.norms.min() > smallest:
         raise _cannot_hold(f"a Gram–Schmidt norm is below {smallest:g}")
     return result
@@ -77,8 +80,15 @@ def _is_lopsided(levels: GramSchmidt) -> bool:
     return bool((levels.norms / _LOPSIDED > np.minimum.accumulate(levels.norms)).any())
 
 
+def rounding_moves(floats: np.ndarray, exact: ExactMatrix | None, condition: float) -> bool:
+    """Whether the floats are the basis of a noticeably different lattice."""
+    if exact is None or condition <= _ROUNDING_MOVES_THE_LATTICE:
+        return False
+    return bool((exact.to_numbers() != floats.astype(object)).any())
+
+
 def _admit_skewed(
-    floats: np.ndarray, exact: ExactMatrix | None, estimate: GramSchmidt | None
+    floats: np.ndarray, exact: ExactMatrix | None, estimate: GramSchmidt | None, is_derived: bool
 ) -> GramSchmidt:
     condition = np.inf if estimate is None else estimate.condition()
     if exact is None and looks_rounded(floats) and condition > _WITHIN_ROUNDING_OF_DEPENDENT:
@@ -89,13 +99,12 @@ def _admit_skewed(
             _GENERATORS,
         )
     is_small = floats.shape[1] <= EXACT_DIMENSION
-    is_rounded = exact is not None and (exact.to_numbers() != floats.astype(object)).any()
-    is_lost = is_rounded and condition > _ROUNDING_MOVES_THE_LATTICE
+    is_lost = rounding_moves(floats, exact, condition)
     if estimate is not None and not is_small and not is_lost and condition < _FLOATS_FAIL:
         return estimate
     exact = exact or ExactMatrix.of(floats)
     require_independent(exact)
-    if is_lost or not is_small:
+    if (is_lost and not is_derived) or not is_small:
         raise _cannot_hold("it is so skewed that rounding moves the lattice")
     return exact_gram_schmidt(exact)
 

@@ -2,9 +2,7 @@
 
 import dataclasses
 import math
-import numbers
 import operator
-from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
@@ -13,6 +11,7 @@ import numpy as np
 
 from jaxlgs.core.arrays import AnyArray, as_real
 from jaxlgs.core.errors import Refusal
+from jaxlgs.core.numbers import unrounded_array
 from jaxlgs.core.tracing import is_traced
 
 _MAX_BITS = 2**32
@@ -29,8 +28,13 @@ def from_flint(matrix: Any) -> np.ndarray:
 
 def integer_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The exact product of two integer matrices, as Python integers."""
+    return narrow_product(left, right).astype(object, copy=False)
+
+
+def narrow_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The same, but left as int64 where floats could compute it."""
     if left.size and right.size and _largest(left) * _largest(right) * len(right) < 2**53:
-        return (left.astype(float) @ right.astype(float)).astype(np.int64).astype(object)
+        return (left.astype(float) @ right.astype(float)).astype(np.int64)
     return from_flint(to_flint(left) * to_flint(right))
 
 
@@ -45,32 +49,23 @@ def narrowest_integers(integers: np.ndarray) -> np.ndarray:
     )
 
 
-def _exact_number(value: Any) -> int | Fraction:
-    if isinstance(value, numbers.Integral):
-        return operator.index(value)
-    if isinstance(value, Fraction | Decimal | float):
-        return Fraction(value)
-    if isinstance(value, list | tuple) or np.ndim(value):
-        raise Refusal("ragged")
-    if isinstance(value, str | bytes | complex):
-        raise TypeError(f"found {type(value).__name__} where a real number belongs")
-    if hasattr(value, "as_integer_ratio"):  # NumPy's and Sage's numbers
-        return Fraction(*map(int, value.as_integer_ratio()))
-    return Fraction(float(value))
-
-
 def exact_array(value: Any, name: str) -> np.ndarray:
     """`value` as float64 if that loses nothing, and otherwise as Python integers and fractions."""
     try:
-        # A list goes through Python objects, because NumPy would round its large integers.
-        array = np.asarray(value) if hasattr(value, "dtype") else np.array(value, dtype=object)
+        array = unrounded_array(value)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"its type is {array.dtype}")
+        if array.dtype.kind == "f" and array.dtype.itemsize > 8:
+            array = unrounded_array(array.tolist())
         if array.dtype.kind in "bf" or (array.dtype.kind != "O" and _fits_float(array)):
             if not np.isfinite(array).all():
                 raise OverflowError
             return array.astype(np.float64)
-        exact = np.array([_exact_number(entry) for entry in array.ravel()], dtype=object)
+        entries = array.ravel().tolist()
+        kinds = set(map(type, entries))
+        if list in kinds:
+            raise ValueError
+        exact = np.array([Fraction(x) if type(x) is float else x for x in entries], dtype=object)
     except TypeError as error:
         raise Refusal(
             f"{name} must be real numbers ({error})",
@@ -80,9 +75,11 @@ def exact_array(value: Any, name: str) -> np.ndarray:
         raise Refusal(
             f"{name} holds NaN or infinity, or is ragged", "give equal rows of finite numbers"
         ) from None
-    floats = np.array([_to_float(entry) for entry in exact], dtype=np.float64)
+    floats = quotients(exact)
     is_lossless = all(map(operator.eq, exact, floats.tolist()))
-    return (floats if is_lossless else exact).reshape(array.shape)
+    # As floats, fractions such as 2⁻⁴⁰ would pass for the results of rounding.
+    keeps_floats = is_lossless and (float in kinds or not looks_rounded(floats))
+    return (floats if keeps_floats else exact).reshape(array.shape)
 
 
 def exact_or_traced(value: Any, name: str) -> AnyArray:
@@ -131,6 +128,8 @@ class ExactMatrix:
         return cls(numerators.reshape(entries.shape), denominator)
 
     def to_float(self) -> np.ndarray:
+        if _fits_float(self.numerators) and self.denominator <= 2**53:
+            return self.numerators.astype(float) / self.denominator * self.scale
         return quotients(self.numerators, self.denominator) * self.scale
 
     def to_numbers(self) -> np.ndarray:
@@ -140,6 +139,23 @@ class ExactMatrix:
 
     def times(self, integers: np.ndarray) -> "ExactMatrix":
         return dataclasses.replace(self, numerators=integer_product(self.numerators, integers))
+
+    def scaled(self, factor: np.ndarray) -> "ExactMatrix":
+        """Times one number, a result of `exact_array`."""
+        if looks_rounded(factor):
+            return dataclasses.replace(self, scale=self.scale * float(factor))
+        top, bottom = factor.item().as_integer_ratio()
+        numerators, denominator = self.numerators * top, self.denominator * bottom
+        common = math.gcd(denominator, *numerators.flat) if denominator > 1 else 1
+        return ExactMatrix(numerators // common, denominator // common, self.scale)
+
+    def dual(self) -> "ExactMatrix":
+        """B (BᵀB)⁻¹, for independent columns."""
+        rows = flint.fmpq_mat(to_flint(self.numerators.T))
+        is_square = rows.nrows() == rows.ncols()
+        dual = rows.inv() if is_square else (rows * rows.transpose()).solve(rows).transpose()
+        numerators, denominator = (dual * self.denominator).numer_denom()
+        return ExactMatrix(from_flint(numerators), int(denominator), 1 / self.scale)
 
     def rank(self) -> int:
         return to_flint(self.numerators).rank()
@@ -151,4 +167,4 @@ def _is_small_integer(floats: np.ndarray) -> bool:
 
 def looks_rounded(entries: np.ndarray) -> bool:
     """Whether floats use their last digits, as computed ones do and integers or halves do not."""
-    return entries.dtype != object and bool((entries * 2**10 % 1).any())
+    return entries.dtype != object and bool((np.modf(entries)[0] * 2**10 % 1).any())

@@ -21,8 +21,9 @@ from jaxlgs.core.arrays import (
     nan_unless,
 )
 from jaxlgs.core.compensated import float32_remainder, usable_remainder
-from jaxlgs.core.errors import Refusal
-from jaxlgs.core.tracing import in_units, is_traced, known_or
+from jaxlgs.core.errors import REDUCE, Refusal
+from jaxlgs.core.numbers import as_vectors
+from jaxlgs.core.tracing import in_units, is_traced, known_or, require_concrete
 from jaxlgs.lattices.admission import EXACT_DIMENSION
 from jaxlgs.lattices.exact import (
     ExactMatrix,
@@ -65,7 +66,7 @@ class Center(NamedTuple):
         require_lattice(lattice)
         if center is None:
             return cls(np.zeros(lattice.ambient_dimension))
-        value = exact_or_traced(center, name)
+        value = exact_or_traced(as_vectors(center, lattice.ambient_dimension), name)
         if value.ndim == 0 and lattice.ambient_dimension == 1:
             value = value.reshape(1)
         checks.require_last_axis(value, lattice.ambient_dimension, name, "each coordinate")
@@ -171,10 +172,11 @@ class Frame(NamedTuple):
             return center.floats() - x @ host.basis.T
         return quotients(center.less_points(self.lattice, coefficients))
 
-    def points(self, coefficients: AnyArray, shift: AnyArray = None) -> AnyArray:
+    def points(self, coefficients: AnyArray, shift: Center | None = None) -> AnyArray:
         """Bx + shift."""
-        shift = np.zeros(self.lattice.ambient_dimension) if shift is None else shift
-        return -self.residual(Center(-checks.real_array(shift, "the shift")), coefficients)
+        value, remainder = shift or Center(np.zeros(self.lattice.ambient_dimension))
+        opposite = Center(-value, None if remainder is None else -remainder)
+        return -self.residual(opposite, coefficients)
 
     def offsets(self, center: Center, coefficients: AnyArray) -> AnyArray:
         """c − Bx along each level, accurate even if it is huge along another or off the span."""
@@ -292,17 +294,27 @@ def _traced_nearest_plane(coupling: jax.Array, offsets: jax.Array) -> jax.Array:
     return jax.lax.scan(round_level, jnp.zeros_like(offsets), levels, reverse=True)[0]
 
 
-def babai(lattice: Lattice, center: Any, *, return_valid: bool = False) -> Any:
+def babai(lattice: Lattice, center: Any, *, return_valid: bool = False, exact: bool = False) -> Any:
     """The coefficients of Babai's nearest-plane point, for one centre or a batch (..., m).
 
     Traced input cannot raise: with `return_valid=True` the result is `(x, is_valid)`, and an
-    invalid row holds the smallest value of the integer type.
+    invalid row holds the smallest value of the integer type. With `exact=True`, concrete input
+    gives a NumPy array of Python integers, which may have any size.
 
     >>> lgs.babai(lgs.Lattice.from_rows([[2, 0], [1, 0.5]]), [2.9, 0.6]).tolist()
     [1, 1]
+    >>> lgs.babai(lgs.named_lattice("Z1"), [10**30 + 1], exact=True).tolist()
+    [1000000000000000000000000000001]
     """
     placement = Frame.of(lattice).place(Center.checked(lattice, center))
-    anchor, _ = checks.device_integers(placement.anchor, "the coefficients")
+    if exact:
+        require_concrete("babai with exact=True", placement)
+        integers = placement.anchor.astype(object)
+        return (integers, np.ones(integers.shape[:-1], bool)) if return_valid else integers
+    try:
+        anchor, _ = checks.device_integers(placement.anchor, "the coefficients")
+    except Refusal as error:
+        raise Refusal(error.cause, "pass exact=True", *checks.float64_or(REDUCE)) from None
     is_valid = jnp.isfinite(placement.offset).all(axis=-1)
     anchor = checks.marked_unless(is_valid[..., None], anchor)
     return (anchor, is_valid) if return_valid else anchor

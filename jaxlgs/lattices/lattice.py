@@ -16,12 +16,13 @@ from jaxlgs.core.compensated import (
     subtract_product,
     usable_remainder,
 )
-from jaxlgs.core.errors import Refusal
-from jaxlgs.core.pytrees import host_field, pytree
+from jaxlgs.core.errors import REDUCE, Refusal
+from jaxlgs.core.numbers import as_vectors, complex_part, is_numeric_array, python_numbers
+from jaxlgs.core.pytrees import host_field, lock, pytree
 from jaxlgs.core.tracing import is_traced, require_concrete
 from jaxlgs.lattices import admission
-from jaxlgs.lattices.exact import ExactMatrix, exact_array, exact_or_traced, to_flint
-from jaxlgs.lattices.gram_schmidt import GramSchmidt, exact_gram_schmidt, traced_gram_schmidt
+from jaxlgs.lattices.exact import ExactMatrix, exact_array, exact_or_traced, looks_rounded, to_flint
+from jaxlgs.lattices.gram_schmidt import GramSchmidt, traced_gram_schmidt
 
 
 class Family(NamedTuple):
@@ -43,9 +44,25 @@ class HostData:
     family: Family | None = None
     plans: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        lock(self.basis, *self.gram_schmidt)  # an edit in place would outdate the plans
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
     @functools.cached_property
     def exact(self) -> ExactMatrix:
         return self.given_exactly or ExactMatrix.of(self.basis)
+
+    @property
+    def is_rounded(self) -> bool:
+        return self.given_exactly is None and looks_rounded(self.basis)
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether arithmetic on the basis must be exact, as rounding would move the lattice."""
+        return self.gram_schmidt.condition() >= admission.FLOATS_SUFFICE
 
 
 @pytree
@@ -111,11 +128,10 @@ class Lattice:
 
         Move vectors in and out with `embed_complex` and `unembed_complex`.
         """
-        xp = jnp if is_traced(matrix) else np
-        matrix = xp.asarray(matrix)
-        admission.require_basis_shape(matrix)
-        blocks = [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]
-        return cls.from_columns(xp.block(blocks), reduce)
+        real, imaginary = _complex_parts(matrix, "the basis")
+        admission.require_basis_shape(real)
+        blocks = [[real, -imaginary], [imaginary, real]]
+        return cls.from_columns(namespace(real).block(blocks), reduce)
 
     @property
     def dimension(self) -> int:
@@ -139,27 +155,32 @@ class Lattice:
         return namespace(norms).log(norms).sum()
 
     def dual(self) -> "Lattice":
-        """The dual lattice, on the basis D with DᵀB = I."""
+        """The dual lattice, on the basis D with DᵀB = I.
+
+        It is exact for an exact basis up to dimension 64, and for any skewed one.
+        """
         data = gram_schmidt(self)
         basis = matmul(data.inverse_coupling, data.projector).T
         if is_traced(self):
             return _traced_lattice(basis)
-        family = host_data(self).family
-        return concrete_lattice(
-            basis, family and family._replace(scale=1 / family.scale, is_dual=not family.is_dual)
-        )
+        host = host_data(self)
+        family = host.family
+        family = family and family._replace(scale=1 / family.scale, is_dual=not family.is_dual)
+        if host.is_skewed or (self.dimension <= admission.EXACT_DIMENSION and not host.is_rounded):
+            basis = host.exact.dual()
+        return concrete_lattice(basis, family, is_derived=True)
 
     def scaled(self, factor: Any) -> "Lattice":
-        """This lattice times a positive number. A named lattice keeps its closed forms."""
-        factor = checks.positive_scalar(factor, "the factor")
-        if is_traced(self, factor):
-            return _traced_lattice(as_real(self.basis) * as_real(factor))
+        """This lattice times a positive number. It stays exact, and keeps any closed forms."""
+        size = checks.positive_scalar(factor, "the factor")
+        if is_traced(self, size):
+            return _traced_lattice(as_real(self.basis) * as_real(size))
         host = host_data(self)
-        family = host.family and host.family._replace(scale=host.family.scale * float(factor))
-        if host.given_exactly is None:
-            return concrete_lattice(host.basis * factor, family)
-        exact = dataclasses.replace(host.exact, scale=host.exact.scale * float(factor))
-        return concrete_lattice(exact, family)
+        family = host.family and host.family._replace(scale=host.family.scale * float(size))
+        if host.is_rounded and not host.is_skewed:
+            return concrete_lattice(host.basis * size, family)
+        exact = host.exact.scaled(exact_array(factor, "the factor"))
+        return concrete_lattice(exact, family, is_derived=True)
 
     def change_basis(self, transform: Any) -> "Lattice":
         """The same lattice on the basis `basis @ transform`, for a unimodular integer matrix."""
@@ -178,6 +199,7 @@ class Lattice:
 
     def exact_points(self, coefficients: Any) -> np.ndarray:
         """The points Bx without rounding, as Python integers or fractions of shape (..., m)."""
+        coefficients = as_vectors(coefficients, self.dimension)
         integers = ExactMatrix.of(exact_array(coefficients, "coefficients"))
         x = integers.numerators
         checks.require_last_axis(x, self.dimension, "coefficients", "each basis vector")
@@ -187,13 +209,16 @@ class Lattice:
         return points.T.reshape(*x.shape[:-1], self.ambient_dimension)
 
 
-def concrete_lattice(basis: np.ndarray | ExactMatrix, family: Family | None = None) -> Lattice:
+def concrete_lattice(
+    basis: np.ndarray | ExactMatrix, family: Family | None = None, is_derived: bool = False
+) -> Lattice:
     exact = basis if isinstance(basis, ExactMatrix) else None
     floats = basis.to_float() if isinstance(basis, ExactMatrix) else np.array(basis, np.float64)
-    data = admission.admit(floats, exact)
-    for array in (floats, *data):
-        array.flags.writeable = False  # plans are cached, and an edit in place would outdate them
-    return Lattice(floats, float32_remainder(floats), HostData(floats, data, exact, family))
+    host = HostData(floats, admission.admit(floats, exact, is_derived), exact, family)
+    remainder = float32_remainder(floats)
+    if is_derived and admission.rounding_moves(floats, exact, host.gram_schmidt.condition()):
+        remainder = np.full_like(floats, np.inf)  # tells a copy of the leaves what it has lost
+    return Lattice(floats, remainder, host)
 
 
 def _traced_lattice(basis: jax.Array, reduce: bool = False) -> Lattice:
@@ -211,6 +236,10 @@ def host_data(lattice: Lattice) -> HostData:
     if lattice._host is None:
         require_concrete("exact arithmetic", lattice)
         admission.require_basis_shape(lattice.basis)
+        if np.isinf(lattice._remainder).any():
+            raise Refusal(
+                "a JAX transformation kept only the floats of a basis too skewed for them", REDUCE
+            )
         basis = checks.real_array(host_value(lattice.basis, lattice._remainder), "the basis")
         lattice._host = HostData(basis, admission.admit(basis, None))
     return lattice._host
@@ -246,24 +275,34 @@ def transformed(lattice: Lattice, transform: np.ndarray) -> Lattice:
 def linear_image(lattice: Lattice, matrix: np.ndarray) -> Lattice:
     """The lattice of `matrix @ basis`, exactly where rounding a skewed basis would move it."""
     host = host_data(lattice)
-    if host.gram_schmidt.condition() < admission.FLOATS_SUFFICE:
+    if not host.is_skewed:
         return concrete_lattice(matrix @ host.basis)
     left = ExactMatrix.of(matrix)
     product = left.times(host.exact.numerators).numerators
     exact = ExactMatrix(product, left.denominator * host.exact.denominator, host.exact.scale)
-    if lattice.dimension > admission.EXACT_DIMENSION:
-        return concrete_lattice(exact)
-    floats = exact.to_float()
-    return Lattice(
-        floats, float32_remainder(floats), HostData(floats, exact_gram_schmidt(exact), exact)
-    )
+    return concrete_lattice(exact, is_derived=True)
+
+
+def _complex_parts(value: Any, name: str) -> tuple[AnyArray, AnyArray]:
+    if is_traced(value) or is_numeric_array(value):
+        array = (jnp if is_traced(value) else np).asarray(value)
+        if is_traced(value) or array.dtype.kind != "u":  # which could not be negated
+            return array.real, array.imag
+    try:
+        parts = [
+            python_numbers(value, functools.partial(complex_part, name=part))
+            for part in ("real", "imag")
+        ]
+    except (TypeError, ValueError, OverflowError) as error:
+        raise Refusal(f"{name} must be finite numbers ({error})") from None
+    real, imaginary = exact_array(parts, name)
+    return real, imaginary
 
 
 def embed_complex(vectors: Any) -> AnyArray:
     """Complex vectors (..., m) as the real vectors (Re, Im) of shape (..., 2m)."""
-    xp = namespace(vectors)
-    vectors = xp.asarray(vectors)
-    return xp.concatenate([vectors.real, vectors.imag], axis=-1)
+    parts = _complex_parts(vectors, "the vectors")
+    return namespace(vectors, *parts).concatenate(parts, axis=-1)
 
 
 def unembed_complex(vectors: Any) -> AnyArray:

@@ -1,21 +1,28 @@
 """The q-ary lattices of cryptography and coding."""
 
 import math
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import flint
 import numpy as np
 
 from jaxlgs.core import checks
 from jaxlgs.core.errors import Refusal
-from jaxlgs.lattices.exact import ExactMatrix, exact_array, from_flint, integer_product, to_flint
+from jaxlgs.lattices.exact import (
+    ExactMatrix,
+    exact_array,
+    from_flint,
+    narrow_product,
+    to_flint,
+)
 from jaxlgs.lattices.lattice import Lattice
 
 
-def residues(values: Any, modulus: int, name: str, ndim: int) -> np.ndarray:
+def residues(values: Any, modulus: int, name: str, *ndims: int) -> np.ndarray:
     exact = ExactMatrix.of(exact_array(values, name))
-    if exact.denominator != 1 or exact.numerators.ndim != ndim or not exact.numerators.size:
-        raise Refusal(f"{name} must be a non-empty integer array with {ndim} axes")
+    if exact.denominator != 1 or exact.numerators.ndim not in ndims or not exact.numerators.size:
+        axes = " or ".join(map(str, ndims))
+        raise Refusal(f"{name} must be a non-empty integer array with {axes} axes")
     return exact.numerators % modulus
 
 
@@ -59,19 +66,38 @@ def qary_lattice(
     return Lattice.from_rows(rows[::-1], reduce)
 
 
-def solve_modular(
-    matrix: np.ndarray, syndrome: np.ndarray, modulus: int
-) -> tuple[np.ndarray, float]:
-    """One solution of Ax ≡ u, and the log volume of the lattice of solutions of Ax ≡ 0."""
-    k, basis = len(matrix), _graph_basis(matrix, modulus)
-    rest = np.concatenate([-syndrome, np.zeros(matrix.shape[1], int).astype(object)])
-    for level in range(k):
-        rest = (rest - rest[level] // basis[level, level] * basis[level]) % modulus
-    if rest[:k].any():
-        raise Refusal("Ax ≡ u has no solution: the syndrome is not in the image of the matrix")
-    return rest[k:], sum(math.log(entry) for entry in basis.diagonal()[k:])
+class ModularSystem(NamedTuple):
+    """Ax ≡ u in triangular form: A maps each row of `preimages` to that row of `images`."""
+
+    modulus: int
+    images: np.ndarray
+    preimages: np.ndarray
+    log_volume: float  # of the lattice of solutions of Ax ≡ 0
+
+    @classmethod
+    def of(cls, matrix: np.ndarray, modulus: int) -> "ModularSystem":
+        k, basis = len(matrix), _graph_basis(matrix, modulus)
+        rows = basis[:k].astype(np.int64 if modulus < 2**31 else object)
+        return cls(modulus, rows[:, :k], rows[:, k:], sum(map(math.log, basis.diagonal()[k:])))
+
+    def solve(self, syndromes: np.ndarray) -> np.ndarray:
+        """One solution for each row of residues."""
+        rest = np.array(syndromes.T, self.images.dtype, order="C")
+        multiples = np.zeros_like(rest)
+        for level, image in enumerate(self.images):
+            multiples[level], moved = rest[level] // image[level], np.flatnonzero(image)
+            rest[moved] = (rest[moved] - image[moved, None] * multiples[level]) % self.modulus
+        if (unsolved := np.flatnonzero((rest != 0).any(axis=0))).size:
+            which = f"the syndrome in row {unsolved[0]}" if len(syndromes) > 1 else "the syndrome"
+            raise Refusal(f"Ax ≡ u has no solution: {which} is not in the image of the matrix")
+        return _product_modulo(multiples.T, self.preimages, self.modulus)
+
+
+def _product_modulo(left: np.ndarray, right: np.ndarray, modulus: int) -> np.ndarray:
+    product = narrow_product(left, right)
+    return (product if modulus < 2**62 else product.astype(object)) % modulus
 
 
 def annihilates(matrix: np.ndarray, basis: ExactMatrix, modulus: int) -> bool:
     is_integral = basis.denominator == 1 and basis.scale == 1
-    return is_integral and not (integer_product(matrix, basis.numerators) % modulus).any()
+    return is_integral and not _product_modulo(matrix, basis.numerators, modulus).any()

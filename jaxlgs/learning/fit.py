@@ -14,6 +14,7 @@ from jaxlgs.core.errors import Refusal
 from jaxlgs.core.tracing import require_concrete
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.lattices.distance import distance_in_span
+from jaxlgs.lattices.exact import ExactMatrix
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice
 from jaxlgs.theta.mass import mass_in_span, theta_series
@@ -53,7 +54,7 @@ def fit_gaussian(lattice: Lattice, points: Any) -> LatticeGaussian:
 
     # The likelihood needs only the mean and the scatter, taken near the origin.
     steps = (placement.anchor - placement.anchor[0]).astype(float)
-    nearby, origin = steps @ frame.lattice.basis.T, observed.floats()[0] - placement.residual[0]
+    nearby, origin = steps @ frame.lattice.basis.T, frame.lattice.exact_points(placement.anchor[0])
     mean, scatter = nearby.mean(axis=0), nearby.var(axis=0).sum()
     if scatter == 0:
         raise Refusal("all the points are equal, so the likelihood grows as σ → 0", "give more")
@@ -74,7 +75,7 @@ def fit_gaussian(lattice: Lattice, points: Any) -> LatticeGaussian:
                 "give more points",
             )
         if slope < _TOLERANCE:
-            return LatticeGaussian(lattice, sigma, origin + center)
+            return LatticeGaussian(lattice, sigma, origin + ExactMatrix.of(center).to_numbers())
     raise Refusal(
         "the likelihood has no maximum within reach", "give more, and more varied, points"
     )

@@ -13,7 +13,7 @@ from jaxlgs.core.tracing import is_traced, known_or, without_derivatives
 from jaxlgs.distribution import Form
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.lattices.exact import quotients
-from jaxlgs.lattices.frame import Frame, Placement
+from jaxlgs.lattices.frame import Center, Frame, Placement
 from jaxlgs.prepare.plan import PLAIN_SKEW, KleinPlan, plan_levels, reach, skew
 
 # A smaller gain in δ does not pay for converting the draws back to the caller's basis.
@@ -29,7 +29,7 @@ class Problem:
     frame: Frame
     placement: Placement
     widths: AnyArray  # σᵢ
-    shift: AnyArray = None
+    shift: Center | None = None
 
     @functools.cached_property
     def plan(self) -> KleinPlan:

@@ -46,13 +46,14 @@ def sample_at_centers(
     if known_or(draws.is_valid.all(), True):
         return draws
 
-    coefficients, points, trials, is_valid = map(np.array, jax.tree.leaves(draws))
+    coefficients, points, trials, is_valid, errors = map(np.array, jax.tree.leaves(draws))
     for row in np.flatnonzero(~is_valid).tolist():
         own_key = jax.random.fold_in(jax.random.wrap_key_data(inputs[0], impl="threefry2x32"), row)
         one = plan_rejection(problem.row(row)).sample(own_key, 1)
         coefficients[row], points[row] = np.asarray(one.coefficients), np.asarray(one.points)
+        errors[row] = np.asarray(one.point_error)[0]
         trials += float(one.num_trials)
-    return Draws(*to_device((coefficients, points, trials, np.ones_like(is_valid))))
+    return Draws(*to_device((coefficients, points, trials, np.ones_like(is_valid), errors)))
 
 
 def _serve_tile(shared: Any, numbers: jax.Array, offsets: jax.Array) -> tuple[jax.Array, ...]:

@@ -220,8 +220,8 @@ def _sample(
         return jax.tree.map(lambda leaf: leaf[None], draws)
 
     groups = Tiling.of(num_groups, 1, mesh).map(on_group, (words, envelope, readout, allowance))
-    coefficients, points, is_valid = (
+    coefficients, points, is_valid, point_error = (
         jax.lax.collapse(leaf, 0, 2)[:num_samples]
-        for leaf in (groups.coefficients, groups.points, groups.is_valid)
+        for leaf in (groups.coefficients, groups.points, groups.is_valid, groups.point_error)
     )
-    return Draws(coefficients, points, groups.num_trials.sum(), is_valid)
+    return Draws(coefficients, points, groups.num_trials.sum(), is_valid, point_error)

@@ -6,15 +6,20 @@ import jax
 import numpy as np
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import integer_dtype, matmul
 from jaxlgs.core.errors import Refusal
+from jaxlgs.core.numbers import as_vectors
 from jaxlgs.core.tracing import require_concrete
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.integers.inversion import reach_in_widths
+from jaxlgs.lattices.exact import exact_array, narrow_product, narrowest_integers
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice, host_data, require_lattice
-from jaxlgs.lattices.qary import annihilates, residues, solve_modular
+from jaxlgs.lattices.qary import ModularSystem, annihilates, residues
+from jaxlgs.rejection.batch import sample_at_centers
 from jaxlgs.rejection.exact import sample
+
+# Below this modulus, floats find a short solution on any basis that is not skewed.
+_SMALL_MODULUS = 2**26
 
 
 def sample_preimages(
@@ -28,7 +33,8 @@ def sample_preimages(
 ) -> jax.Array:
     """Integer solutions x of Ax ≡ u (mod q), with probability proportional to exp(−‖x‖² / 2σ²).
 
-    `lattice` is {x : Ax ≡ 0} on a short basis: the trapdoor. The result is (num_samples, m).
+    `lattice` is {x : Ax ≡ 0} on a short basis: the trapdoor. The result is (num_samples, m) for
+    one syndrome, and (N, num_samples, m) for N rows of syndromes.
 
     >>> lattice = lgs.qary_lattice([[1, 2, 3]], 7, reduce=True)
     >>> x = lgs.sample_preimages(jax.random.key(0), lattice, [[1, 2, 3]], [5], 7, 1.0, 3)
@@ -40,20 +46,55 @@ def sample_preimages(
     require_concrete("sample_preimages", key, lattice, matrix, syndrome, sigma, remedy=remedy)
     modulus = checks.count(modulus, "modulus", minimum=2)
     matrix = residues(matrix, modulus, "matrix", 2)
-    syndrome = residues(syndrome, modulus, "syndrome", 1)
+    syndrome = residues(as_vectors(syndrome, len(matrix)), modulus, "syndrome", 1, 2)
     checks.require_last_axis(syndrome, len(matrix), "syndrome", "each row of the matrix")
-    solution, log_volume = solve_modular(matrix, syndrome, modulus)
-    basis = host_data(lattice).exact
-    if basis.numerators.shape != (len(solution),) * 2 or not annihilates(matrix, basis, modulus):
-        raise Refusal("the basis does not satisfy Ax ≡ 0", "check rows against columns")
-    if lattice.log_volume > log_volume + 0.5:
-        raise Refusal("the basis spans only part of {x : Ax ≡ 0}", "give a basis of all of it")
+    sigma, num_samples = (
+        checks.positive_scalar(sigma, "sigma"),
+        checks.count(num_samples, "num_samples"),
+    )
+    system, rows = _trapdoor(lattice, matrix, modulus)
+    longest = float(np.abs(lattice.basis).max())
+    checks.require_integer_range(2 * longest + reach_in_widths() * sigma, "the solutions")
+    solutions = system.solve(np.atleast_2d(syndrome))
+    num_draws = len(solutions) * num_samples
+    checks.require_memory(
+        8 * num_draws * len(rows), f"{num_draws} draws", "draw them in several calls"
+    )
 
     # A short shift keeps the coefficients small, whatever the modulus.
-    shift = solution - lattice.exact_points(Frame.of(lattice).place(Center(solution)).anchor)
-    target = LatticeGaussian(lattice, sigma, shift=shift)
-    longest = max(np.abs(shift).max(), np.abs(basis.numerators).max())
-    checks.require_integer_range(2 * float(longest) + reach_in_widths() * sigma, "the solutions")
-    coefficients = sample(key, target, num_samples).coefficients
-    dtype = integer_dtype()
-    return matmul(coefficients, basis.numerators.T.astype(dtype)) + shift[None].astype(dtype)
+    shifts = solutions - narrow_product(_near_points(lattice, solutions, modulus), rows)
+    if syndrome.ndim == 1:
+        draws = sample(key, LatticeGaussian(lattice, sigma, shift=shifts[0]), num_samples)
+    else:
+        shifts = np.repeat(shifts, num_samples, axis=0)
+        draws = sample_at_centers(key, lattice, sigma, -shifts)
+    x = shifts + narrow_product(np.asarray(draws.coefficients), rows)
+    x = x.reshape(*syndrome.shape[:-1], num_samples, len(rows))
+    return checks.device_integers(x, "the solutions")[0]
+
+
+def _trapdoor(
+    lattice: Lattice, matrix: np.ndarray, modulus: int
+) -> tuple[ModularSystem, np.ndarray]:
+    """The solved system and the basis's rows. The lattice remembers the last system."""
+    host = host_data(lattice)
+    last = host.plans.get("trapdoor")
+    if last is None or last[1].modulus != modulus or not np.array_equal(last[0], matrix):
+        basis = host.exact
+        if basis.numerators.shape != (matrix.shape[1],) * 2 or not annihilates(
+            matrix, basis, modulus
+        ):
+            raise Refusal("the basis does not satisfy Ax ≡ 0", "check rows against columns")
+        system = ModularSystem.of(matrix, modulus)
+        if lattice.log_volume > system.log_volume + 0.5:
+            raise Refusal("the basis spans only part of {x : Ax ≡ 0}", "give a basis of all of it")
+        last = host.plans["trapdoor"] = matrix, system, narrowest_integers(basis.numerators.T)
+    return last[1:]
+
+
+def _near_points(lattice: Lattice, solutions: np.ndarray, modulus: int) -> np.ndarray:
+    """Any near point serves, and rounding the coordinates is far quicker than nearest planes."""
+    frame = Frame.of(lattice)
+    if modulus < _SMALL_MODULUS and not host_data(lattice).is_skewed:
+        return np.round(frame.levels.coordinates(solutions.astype(float))).astype(np.int64)
+    return frame.place(Center(exact_array(solutions, "the solutions"))).anchor

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from jaxlgs.core.arrays import AnyArray, as_real, fresh_views, matmul, nan_unless
 from jaxlgs.core.errors import BudgetError
+from jaxlgs.core.pytrees import unchanging
 from jaxlgs.core.tracing import forbid_derivative, in_units, is_traced
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Family, Lattice, gram_schmidt, host_data
@@ -48,6 +49,7 @@ def _closed_mass(
 
 
 @jax.tree_util.register_static
+@unchanging
 @dataclasses.dataclass(eq=False)
 class ClosedSeries(ThetaSeries):
     """A closed form knows nothing of nearby lattices, so a traced basis is enumerated after all."""

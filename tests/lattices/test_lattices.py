@@ -85,3 +85,23 @@ def test_babai_leaves_every_offset_within_a_half():
 def test_exact_points_keep_huge_integers_and_fractions():
     lattice = lgs.Lattice.from_rows([[10**30 + 1, 0], [0, Fraction(10**30, 3)]])
     assert lattice.exact_points([3, 2]).tolist() == [3 * 10**30 + 3, Fraction(2 * 10**30, 3)]
+
+
+@pytest.mark.parametrize("unit", [1, Fraction(1, 3), Fraction(1, 2**40), 10**30])
+def test_generators_give_the_lattice_that_they_span(unit):
+    rng = np.random.default_rng(0)
+    rows = rng.integers(-9, 10, (3, 5)).astype(object) * unit
+    mixes = np.vstack([2 * np.eye(3, dtype=int), [[0, 0, 0], [4, -7, 1]], 3 * np.eye(3, dtype=int)])
+    lattice, expected = lgs.Lattice.from_generators(mixes @ rows), lgs.Lattice.from_rows(rows)
+    assert (lattice.exact_points(lgs.babai(lattice, rows)) == rows).all()
+    assert lattice.log_volume == pytest.approx(expected.log_volume, abs=1e-9)
+    assert (lgs.Lattice.from_generators([0 * rows[0], *rows]).basis == expected.basis).all()
+
+
+def test_dependent_vectors_are_sent_to_from_generators():
+    for rows in ([[1, 2], [2, 4]], [[1, 0], [0, 1], [1, 1]]):
+        with pytest.raises(ValueError, match="from_generators"):
+            lgs.Lattice.from_rows(rows)
+    for rows, cause in [([[0.1], [0.3]], "rounded"), ([[0, 0]], "zero"), ([1, 2], "matrix")]:
+        with pytest.raises(ValueError, match=cause):
+            lgs.Lattice.from_generators(rows)

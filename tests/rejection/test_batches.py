@@ -50,3 +50,24 @@ def test_preimages_are_gaussian_solutions(key, modulus):
     law = oracles.Law.from_log_weights(values, -(values**2).sum(axis=1) / (2 * sigma**2))
     x = lgs.sample_preimages(key, lattice, matrix, syndrome, modulus, sigma, cases.DRAWS)
     assert law.p_value(x) > oracles.LEVEL
+
+
+@pytest.mark.parametrize("modulus", [11, 12])
+def test_each_syndrome_of_a_batch_gets_its_own_law(key, modulus):
+    matrix, syndromes, sigma = np.array([[2, 3, 8]]), [[5], [0], [-2]], 0.9
+    lattice = lgs.qary_lattice(matrix, modulus, reduce=True)
+    x = lgs.sample_preimages(key, lattice, matrix, syndromes, modulus, sigma, 15_000)
+    box = oracles.box([-12] * 3, [12] * 3)
+    for (syndrome,), draws in zip(syndromes, x, strict=True):
+        values = box[(box @ matrix[0] - syndrome) % modulus == 0]
+        law = oracles.Law.from_log_weights(values, -(values**2).sum(axis=1) / (2 * sigma**2))
+        assert law.p_value(draws) > oracles.LEVEL
+
+
+def test_a_trapdoor_is_checked_again_for_another_system(key):
+    lattice = lgs.qary_lattice([[2, 4, 6]], 12, reduce=True)
+    with pytest.raises(ValueError, match="row 1 is not in the image"):
+        lgs.sample_preimages(key, lattice, [[2, 4, 6]], [[2], [3]], 12, 1.0, 1)
+    for matrix, modulus in [([[2, 4, 7]], 12), ([[2, 4, 6]], 13)]:
+        with pytest.raises(ValueError, match="does not satisfy"):
+            lgs.sample_preimages(key, lattice, matrix, [[2], [4]], modulus, 1.0, 1)
