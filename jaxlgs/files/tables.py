@@ -1,6 +1,7 @@
 """Matrices as tables: CSV, TSV and plain text, as people and spreadsheets write them."""
 
 import csv
+import itertools
 import re
 
 from jaxlgs.core.errors import Refusal, Remedy
@@ -107,7 +108,7 @@ def _require_filled_columns(heading: Row, top: Row, lines: list[str], delimiter:
         )
 
 
-def _without_remarks(rows: list[Row]) -> list[Row]:
+def _without_remarks(rows: list[Row], delimiter: str | None) -> list[Row]:
     """Drops the columns that are headed as remarks, or that hold only words under a word."""
     first = next((i for i, row in enumerate(rows) if any(map(looks_numeric, row.cells[:2]))), 0)
     top = max(range(first), key=lambda i: (len(rows[i].cells), i), default=0)  # units may follow
@@ -118,12 +119,10 @@ def _without_remarks(rows: list[Row]) -> list[Row]:
         return rows
 
     def is_remark(column: int) -> bool:
-        cells = [row.cells[column] for row in rows[first:] if any(row.cells[column : column + 1])]
-        are_words = all(map(_WORD.fullmatch, [heading[column], *cells]))
-        is_headed = _REMARK_HEADING.fullmatch(heading[column]) is not None
-        return (is_headed and not (cells and all(map(looks_numeric, cells)))) or (
-            are_words and bool(cells)
-        )
+        if delimiter and _REMARK_HEADING.fullmatch(heading[column]):  # else it may be a title
+            return True
+        cells = (cell for row in rows[first:] for cell in row.cells[column : column + 1] if cell)
+        return all(map(_WORD.fullmatch, itertools.chain([heading[column], next(cells, "")], cells)))
 
     dropped = set(filter(is_remark, range(len(heading))))
     return rows[:top] + [
@@ -137,9 +136,9 @@ def _sections(rows: list[Row]) -> list[list[Row]]:
     sections: list[list[Row]] = [[]]
     height = 0
     for row in rows:
-        if not _is_heading(row, rows[-1]):
+        if not (row.cells and row.cells[0][:1].isalpha() and _is_heading(row, rows[-1])):
             height += 1
-        elif height > 1 and row.cells[0][:1].isalpha() and len(row.cells) <= 2:
+        elif height > 1 and len(row.cells) <= 2:
             sections, height = [*sections, []], 0
         sections[-1].append(row)
     if not height and len(sections) > 1:
@@ -215,7 +214,7 @@ def table_blocks(lines: list[str], decimal: str | None) -> list[Block]:
     lines = _with_cells_joined(lines)
     delimiter = _delimiter(lines, decimal)
     blocks = []
-    for section in _sections(_without_remarks(_split(lines, delimiter))):
+    for section in _sections(_without_remarks(_split(lines, delimiter), delimiter)):
         if rows := _data_rows(section, lines, delimiter):
             titles = tuple(" ".join(row.cells) for row in section if row.line < rows[0].line)
             blocks.append(Block(rows, titles, decimal or decimal_mark(rows, delimiter)))

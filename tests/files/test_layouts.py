@@ -34,6 +34,8 @@ BASES = {
     "julia": "2×3 Matrix{Rational{Int64}}:\n  3//1 2//2 0//1\n -1//1 8//2 2//1\n",
     "remarks": 'x,y,z,comment\n3,1,0,\n-1,4,2,"2nd; long, skew"\n',
     "remarks of two lines": 'x,y,z,note\n3,1,0,"was\n7,7,7,once"\n-1,4,2,"long\nand skew"\n',
+    "remarks that are numbers": "x,y,z,note\n3,1,0,1\n-1,4,2,2\n",
+    "a title that ends like their heading": f"A short note\n{TABLE}",
     "remarks and units": "x,y,z,note\nmm,mm,mm,\n3,1,0,short\n-1,4,2,long\n",
     "wide digits": "３ 1 0\n-1 4 ２．0\n",
     "remarks, in any language": "x;Bemerkung;y;z\n3;kurz;1;0\n-1;sehr lang;4;2\n",
