@@ -1,6 +1,7 @@
 """Draw from the discrete Gaussian over a lattice."""
 
 import argparse
+import functools
 import sys
 from pathlib import Path
 
@@ -79,7 +80,7 @@ def run(arguments: argparse.Namespace) -> None:
             done = job.progress.num_rows
             _show("resuming", f"from {job.checkpoint}, with {done:,} draws done")
         try:
-            job.run(arguments.coefficients, lambda *drawn: _report(arguments, job, *drawn, plot))
+            job.run(arguments.coefficients, functools.partial(_report, arguments, job, plot=plot))
         except KeyboardInterrupt:
             if job.checkpoint and job.checkpoint.exists():
                 raise KeyboardInterrupt(_RESUMABLE) from None

@@ -64,6 +64,7 @@ def load_lattice(
         raise Refusal(f"unknown lattice {name!r}: no such file, and the names are {KNOWN_NAMES}")
     if reduce is False or (loaded.transform is not None and block_size is None):
         return loaded
+    transform: np.ndarray | None
     if reduce:
         lattice, transform = reduce_basis(loaded.lattice, block_size)
     else:

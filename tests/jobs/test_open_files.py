@@ -63,7 +63,7 @@ def test_no_file_goes_while_it_is_in_use(command, removals, options, store):
 
 
 def test_nor_when_the_run_is_interrupted(command, removals, monkeypatch):
-    def interrupt(*arguments):
+    def interrupt(*arguments, **options):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(sample, "_report", interrupt)
