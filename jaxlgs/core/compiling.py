@@ -5,12 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend.core
 from jax.sharding import Mesh
 
 from jaxlgs.core.devices import Devices, on_cpu, placed_by, replicate, resolve_mesh
 from jaxlgs.core.memory import refusing_exhaustion
-from jaxlgs.core.tracing import is_traced
+from jaxlgs.core.tracing import is_outermost, is_traced
 
 CPU_OPTIONS = {
     # A tile's loops are so short that sharing one among threads costs more than it saves.
@@ -26,14 +25,6 @@ def _compiler_knows_options() -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-
-def _is_outermost() -> bool:
-    has_moved = hasattr(jax.extend.core, "get_opaque_trace_state")  # in JAX 0.10
-    home: Any = jax.extend.core if has_moved else jax.core
-    here = home.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here == home.get_opaque_trace_state()
 
 
 def _finished(jitted: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
@@ -77,7 +68,7 @@ def program(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..
         def call(*arguments: Any, devices: Devices, is_large: bool) -> Any:
             mesh = resolve_mesh(devices, arguments, worthwhile=is_large)
             with placed_by(mesh, arguments):
-                is_tuned = on_cpu() and _is_outermost() and _compiler_knows_options()
+                is_tuned = on_cpu() and is_outermost() and _compiler_knows_options()
                 return _finished(tuned if is_tuned else plain, *replicate(arguments, mesh), mesh)
 
         return call

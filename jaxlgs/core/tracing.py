@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 from jaxlgs.core.arrays import AnyArray, as_real, namespace
 from jaxlgs.core.errors import Refusal, Remedy
@@ -21,9 +21,11 @@ def is_traced(*trees: Any) -> bool:
 
 
 def is_outermost() -> bool:
-    here = get_opaque_trace_state()
+    has_moved = hasattr(jax.extend.core, "get_opaque_trace_state")  # in JAX 0.10
+    home: Any = jax.extend.core if has_moved else jax.core
+    here = home.get_opaque_trace_state()
     with jax.core.eval_context():
-        return here == get_opaque_trace_state()
+        return here == home.get_opaque_trace_state()
 
 
 def known_or(value: Any, default: Any) -> Any:
