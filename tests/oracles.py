@@ -169,3 +169,33 @@ def central_differences(function, point, step=1e-4):
         return (8 * near - far) / (12 * step)
 
     return np.array([along(direction) for direction in np.eye(len(point))])
+
+
+def offset_score(rows, sigma, centers, coefficients):
+    """A standard normal for true draws round centres that are uniform modulo the lattice.
+
+    The offsets uᵢ that such draws meet are independent with density mᵢ(u) = ρ_{σᵢ,u}(Z) / σᵢ√2π,
+    so Σ log mᵢ(uᵢ) has a known mean and variance. Klein's offsets are uniform instead.
+    """
+    orthonormal, triangle = np.linalg.qr(np.asarray(rows, float).T)
+    residuals = np.asarray(centers, float) - np.asarray(coefficients, float) @ np.asarray(rows)
+    widths, offsets = sigma / np.abs(np.diag(triangle)), residuals @ orthonormal / np.diag(triangle)
+    total = mean = variance = 0.0
+    for width, level in zip(widths, offsets.T, strict=True):
+        log_norm = np.log(width * np.sqrt(2 * np.pi))
+        logs = log_integer_mass(width, np.arange(256) / 256) - log_norm
+        first, second = (np.mean(np.exp(logs) * logs**power) for power in (1, 2))
+        total += (log_integer_mass(width, level) - log_norm).mean()
+        mean, variance = mean + first, variance + second - first**2
+    return (total - mean) / np.sqrt(variance / len(offsets))
+
+
+def trapdoor_rows(n, seed=0):
+    """A dense integer basis whose Gram–Schmidt norms fall from 130 to 95, as Falcon's do."""
+    rng = np.random.default_rng(seed)
+    coupling = np.eye(n) + np.triu(rng.normal(size=(n, n)), 1) * (0.8 / n) ** 0.5
+    return np.rint(rotation(n, seed) @ (np.geomspace(130, 95, n)[:, None] * coupling)).T
+
+
+def uniform_centers(rows, count, seed=0):
+    return np.random.default_rng(seed).random((count, len(rows))) @ rows
