@@ -85,7 +85,7 @@ class Readout(NamedTuple):
         )
 
     def _point_error(self, steps: jax.Array) -> jax.Array:
-        sizes = (abs(steps) * abs(self.basis).max(axis=0)[None]).sum(axis=1)
+        sizes = matmul(abs(steps), abs(self.basis).max(axis=0))
         sizes += abs(self.origin).max(axis=-1) + self.cancelled  # past every partial sum
         epsilon = float(jnp.finfo(sizes.dtype).eps)
         is_exact = sizes * (epsilon / 2) < self.grain

@@ -96,5 +96,5 @@ def _near_points(lattice: Lattice, solutions: np.ndarray, modulus: int) -> np.nd
     """Any near point serves, and rounding the coordinates is far quicker than nearest planes."""
     frame = Frame.of(lattice)
     if modulus < _SMALL_MODULUS and not host_data(lattice).is_skewed:
-        return np.round(frame.levels.coordinates(solutions.astype(float))).astype(np.int64)
+        return frame.levels.coordinates(solutions.astype(float)).round().astype(np.int64)
     return frame.place(Center(exact_array(solutions, "the solutions"))).anchor
