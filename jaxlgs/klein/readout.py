@@ -36,6 +36,10 @@ class Draws:
     The coefficients are exact, but the points are floats: `point_error` (N,) bounds the rounding
     of any coordinate of a row. Where it is not 0, as for integers past 2²⁴ in float32, the row
     may be off the lattice, and `lattice.exact_points(coefficients)` gives the true Bx.
+
+    The last two fields are None unless the call asked for a `total_variation`. Then they are the
+    bound that holds, which is 0 if the draws are exact, and how many of the trials that became
+    draws had a weight past the cap.
     """
 
     coefficients: jax.Array
@@ -43,6 +47,8 @@ class Draws:
     num_trials: jax.Array
     is_valid: jax.Array
     point_error: AnyArray = None
+    total_variation: AnyArray = None
+    num_over_cap: AnyArray = None
 
 
 class Readout(NamedTuple):

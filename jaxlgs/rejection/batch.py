@@ -1,93 +1,272 @@
-"""One exact draw round each of many centres."""
+"""One draw round each of many centres: exact, or by rejection under a cap."""
 
-from typing import Any
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxlgs.core.arrays import as_real
+from jaxlgs.core import checks
+from jaxlgs.core.arrays import AnyArray, as_real, is_float32, nan_unless
 from jaxlgs.core.compiling import program
-from jaxlgs.core.devices import Devices, Tiling, busy_lanes
+from jaxlgs.core.devices import Devices, Tiling, busy_lanes, on_cpu, placed_by
+from jaxlgs.core.errors import BudgetError, Refusal, Remedy
 from jaxlgs.core.streams import Purpose, Stream, key_words
-from jaxlgs.core.tracing import known_or, to_device
+from jaxlgs.core.tracing import (
+    is_outermost,
+    is_traced,
+    known_or,
+    require_concrete,
+    to_device,
+    without_derivatives,
+)
 from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.klein.envelope import Envelope
 from jaxlgs.klein.kernel import sweep
 from jaxlgs.klein.readout import Draws, Readout
 from jaxlgs.lattices.frame import Center
 from jaxlgs.lattices.lattice import Lattice
-from jaxlgs.prepare.problem import prepare
+from jaxlgs.prepare.problem import Problem, prepare
+from jaxlgs.rejection.cap import Cap, capped_trials, plan_cap
 from jaxlgs.rejection.exact import plan_rejection
+from jaxlgs.rejection.uniformity import require_few_over, require_typical_offsets
 
 _ROUNDS = 256
+# A tile's last two or three rounds are mostly wasted, so under a cap it gets about this many.
+_ROUNDS_A_TILE = 32
+_FEWEST_LANES = 128
+_OPERATIONS_A_DRAW = 3e9
+_SUGGESTED_VARIATIONS = (1e-6, 1e-3)
+_EASIER_TARGET = ("raise sigma", "reduce the basis further (reduce_basis, with a block_size)")
+
+
+class _Schedule(NamedTuple):
+    """How many centres share how many lanes."""
+
+    tile: int
+    lanes: int
 
 
 def sample_at_centers(
-    key: jax.Array, lattice: Lattice, sigma: Any, centers: Any, *, devices: Devices = None
+    key: jax.Array,
+    lattice: Lattice,
+    sigma: Any,
+    centers: Any,
+    total_variation: float | None = None,
+    *,
+    devices: Devices = None,
 ) -> Draws:
-    """An exact draw for each row of `centers`, of shape (N, m).
+    """A draw for each row of `centers`, of shape (N, m): exact, unless given a `total_variation`.
 
     Centres share plain rejection. Those that it cannot serve, which far below the smoothing width
     are most, get `sample`'s planning one by one, or under a trace a False in `Draws.is_valid`.
+
+    With `total_variation`, Klein's weight is capped, which in high dimension saves nearly all the
+    trials. A draw is then within that distance of exact **on average over centres that are uniform
+    modulo the lattice**. Centres that plainly are not, such as zero, are refused, or marked under a
+    trace. The lattice and σ must be concrete.
 
     >>> centers = [[0.1, 2.9], [-4.2, 1e6]]
     >>> lgs.sample_at_centers(jax.random.key(0), lgs.named_lattice("Z2"), 0.05, centers).points
     Array([[ 0.e+00,  3.e+00],
            [-4.e+00,  1.e+06]], dtype=float32)
     """
-    form = Form.of(LatticeGaussian(lattice, sigma))._replace(center=Center.batch(lattice, centers))
-    problem = prepare(form, may_reduce=True)
-    offsets = jax.lax.stop_gradient(as_real(problem.placement.offset))
-    inputs = key_words(key), Envelope.plain(problem), Readout.of(problem), offsets
-    is_large = len(offsets) > busy_lanes(lattice.dimension)
-    draws = _reject_together(*inputs, devices=devices, is_large=is_large)
+    form = Form.of(LatticeGaussian(lattice, sigma))
+    if total_variation is not None:
+        total_variation = _checked_total_variation(total_variation, lattice, sigma)
+    size = math.prod(getattr(centers, "shape", ()))
+    checks.require_memory(4 * size, "draws at so many centres", "draw them in several calls")
+    problem = prepare(form._replace(center=Center.batch(lattice, centers)), may_reduce=True)
+    words = key_words(key)
+    if total_variation is None:
+        return _exact_draws(words, problem, None, devices)
+
+    cap = plan_cap(problem, total_variation)
+    if cap.trials > _most_trials(problem):
+        if not _can_plan(words, problem):
+            raise _too_costly(problem, total_variation)
+    elif cap.total_variation > 0:
+        return _capped_draws(words, problem, cap, devices)
+    draws = _exact_draws(words, problem, total_variation, devices)
+    return dataclasses.replace(draws, total_variation=as_real(0.0), num_over_cap=jnp.int32(0))
+
+
+def _checked_total_variation(total_variation: Any, lattice: Lattice, sigma: Any) -> float:
+    remedy = "close over the lattice, sigma and total_variation, and trace only the key and centres"
+    require_concrete("planning for total_variation", total_variation, lattice, sigma, remedy=remedy)
+    value = checks.probability(total_variation, "total_variation")
+    if value.ndim:
+        raise Refusal(f"total_variation must be one number, but has shape {value.shape}")
+    return float(value)
+
+
+def _most_trials(problem: Problem) -> float:
+    """What `sample` would spend on one draw."""
+    return min(1e5 if is_float32() else 1e8, max(200, _OPERATIONS_A_DRAW / problem.plan.cost))
+
+
+def _can_plan(words: jax.Array, problem: Problem) -> bool:
+    return is_outermost() and not is_traced(words, problem.widths, problem.placement)
+
+
+def _exact_draws(
+    words: jax.Array, problem: Problem, total_variation: float | None, devices: Devices
+) -> Draws:
+    offsets, lanes = problem.placement.offset, busy_lanes(len(problem.widths))
+    if _can_plan(words, problem) and capped_trials(problem, 0.0) > _most_trials(problem):
+        # If the farthest centre is hopeless, say so before sweeping in vain for all of them.
+        farthest = int(np.hypot.reduce(offsets / problem.widths, axis=1).argmax())
+        _draw_alone(words, problem, farthest, total_variation)
+    draws, _ = _reject(words, problem, 0.0, _ROUNDS, None, devices, len(offsets) > lanes)
+    return _serve_rest(words, problem, draws, total_variation)
+
+
+def _capped_draws(words: jax.Array, problem: Problem, cap: Cap, devices: Devices) -> Draws:
+    offsets = problem.placement.offset
+    is_typical = require_typical_offsets(problem.widths, without_derivatives(offsets))
+    with placed_by(devices, words, offsets):
+        schedule = _capped_schedule(*offsets.shape, cap.trials)
+    rounds = min(_ROUNDS + 4 * (schedule.tile + 16) * cap.trials / schedule.lanes, 2**30)
+    is_large = len(offsets) > schedule.tile
+    draws, is_over = _reject(words, problem, cap.log_height, rounds, schedule, devices, is_large)
+    num_over = (is_over & is_typical).sum(dtype=jnp.int32)
+    is_valid = require_few_over(cap, num_over, len(offsets)) & is_typical
+    draws = _serve_rest(words, problem, draws, cap.total_variation)
+    return Draws(
+        draws.coefficients,
+        nan_unless(is_valid[:, None], draws.points),
+        draws.num_trials,
+        draws.is_valid & is_valid,
+        nan_unless(is_valid, draws.point_error),
+        as_real(max(cap.total_variation, float(jnp.finfo(draws.points.dtype).tiny))),
+        num_over,
+    )
+
+
+def _capped_schedule(num_centers: int, n: int, trials: float) -> _Schedule:
+    """In powers of two, so that nearby widths share a program."""
+    lanes, trials = busy_lanes(n), 2 ** round(math.log2(trials))
+    if not on_cpu():  # where idle lanes cost nothing
+        return _Schedule(min(lanes, num_centers), lanes)
+    tile = min(lanes * max(_ROUNDS_A_TILE // trials, 1), num_centers)
+    needed = 2 ** round(math.log2(tile * trials / _ROUNDS_A_TILE))
+    return _Schedule(tile, int(np.clip(needed, _FEWEST_LANES, lanes)))
+
+
+def _serve_rest(
+    words: jax.Array, problem: Problem, draws: Draws, total_variation: float | None
+) -> Draws:
+    """Exact draws, one by one, for the centres that shared rejection left waiting."""
     if known_or(draws.is_valid.all(), True):
         return draws
-
     coefficients, points, trials, is_valid, errors = map(np.array, jax.tree.leaves(draws))
     for row in np.flatnonzero(~is_valid).tolist():
-        own_key = jax.random.fold_in(jax.random.wrap_key_data(inputs[0], impl="threefry2x32"), row)
-        one = plan_rejection(problem.row(row)).sample(own_key, 1)
+        one = _draw_alone(words, problem, row, total_variation)
         coefficients[row], points[row] = np.asarray(one.coefficients), np.asarray(one.points)
         errors[row] = np.asarray(one.point_error)[0]
         trials += float(one.num_trials)
     return Draws(*to_device((coefficients, points, trials, np.ones_like(is_valid), errors)))
 
 
-def _serve_tile(shared: Any, numbers: jax.Array, offsets: jax.Array) -> tuple[jax.Array, ...]:
-    """Each round shares the lanes among the centres still waiting, and each takes its first win."""
-    words, (plan, _, free_prefix) = shared
-    size, lanes = len(offsets), jnp.arange(busy_lanes(plan.dimension), dtype=jnp.int32)
-    stream = Stream.from_words(words).child(numbers[0]).at_lanes(lanes)
+def _draw_alone(
+    words: jax.Array, problem: Problem, row: int, total_variation: float | None
+) -> Draws:
+    key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), row)
+    try:
+        return plan_rejection(problem.row(row)).sample(key, 1)
+    except BudgetError as error:
+        raise _too_costly(problem, total_variation, f"at centre {row}, {error.cause}") from None
+
+
+def _too_costly(problem: Problem, total_variation: float | None, *causes: str) -> BudgetError:
+    """Names a total variation that is affordable, or else the particles."""
+    most, asked = _most_trials(problem), total_variation or 0.0
+    if asked and (cap := plan_cap(problem, asked)).trials > most:
+        causes = (
+            f"a draw within total variation {asked:.2g} needs about "
+            f"10^{cap.log_trials / math.log(10):.1f} Klein trials, and the limit is {most:.2g}",
+        )
+    caps = (plan_cap(problem, looser) for looser in _SUGGESTED_VARIATIONS)
+    remedies = [
+        Remedy(
+            f"for centres uniform modulo the lattice, pass total_variation={cap.total_variation:g} "
+            f"(about {cap.trials:.3g} trials a draw)"
+        )
+        for cap in caps
+        if cap.total_variation > asked and cap.trials <= most
+    ][:1]
+    return BudgetError(causes[0], *remedies, *_EASIER_TARGET)
+
+
+def _reject(
+    words: jax.Array,
+    problem: Problem,
+    log_height: float,
+    rounds: float,
+    schedule: _Schedule | None,
+    devices: Devices,
+    is_large: bool,
+) -> tuple[Draws, jax.Array]:
+    offsets = jax.lax.stop_gradient(as_real(problem.placement.offset))
+    shared = _Shared(words, Envelope.plain(problem), as_real(log_height), jnp.int32(rounds))
+    inputs = shared, Readout.of(problem), offsets, schedule
+    return _reject_together(*inputs, devices=devices, is_large=is_large)
+
+
+class _Shared(NamedTuple):
+    words: jax.Array
+    envelope: Envelope
+    log_height: AnyArray  # of the cap, over the largest weight
+    most_rounds: jax.Array
+
+
+def _serve_tile(
+    shared: _Shared, numbers: jax.Array, offsets: jax.Array, num_lanes: int
+) -> tuple[jax.Array, ...]:
+    """Each round shares the lanes among the first centres waiting, and each takes its first win."""
+    plan, size, lanes = shared.envelope.plan, len(offsets), jnp.arange(num_lanes, dtype=jnp.int32)
+    stream = Stream.from_words(shared.words).child(numbers[0]).at_lanes(lanes)
     is_sound = jnp.isfinite(offsets).all(axis=1) & plan.is_valid
-    Carry = tuple[jax.Array, jax.Array, jax.Array]
+    Carry = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
     def try_once(carry: Carry) -> Carry:
-        steps, is_waiting, rounds = carry
+        steps, is_over, is_waiting, rounds = carry
         (waiting,) = jnp.nonzero(is_waiting, size=size)
         owners = waiting[lanes % is_waiting.sum(dtype=jnp.int32)]
         trials = stream.child(rounds)
-        drawn = sweep(plan, trials, offsets=offsets[owners].T, prefix=free_prefix)
-        is_accepted = trials.log_uniform(Purpose.ACCEPT) <= drawn.log_weight
-        winners = jax.ops.segment_min(jnp.where(is_accepted, lanes, len(lanes)), owners, size)
-        has_won = winners < len(lanes)
-        steps = jnp.where(has_won[:, None], drawn.steps.T[jnp.where(has_won, winners, 0)], steps)
-        return steps, is_waiting & ~has_won, rounds + 1
+        drawn = sweep(plan, trials, offsets=offsets[owners].T, prefix=shared.envelope.free_prefix)
+        log_ratio = drawn.log_weight - shared.log_height
+        is_accepted = trials.log_uniform(Purpose.ACCEPT) <= log_ratio
+        winners = jax.ops.segment_min(jnp.where(is_accepted, lanes, num_lanes), owners, size)
+        served = jnp.where(winners[owners] == lanes, owners, size)
+        steps = steps.at[served].set(drawn.steps.T, mode="drop")
+        is_over = is_over.at[served].set(log_ratio > 0, mode="drop")
+        return steps, is_over, is_waiting & (winners >= num_lanes), rounds + 1
 
-    steps, is_waiting, rounds = jax.lax.while_loop(
-        lambda carry: carry[1].any() & (carry[2] < _ROUNDS),
+    steps, is_over, is_waiting, rounds = jax.lax.while_loop(
+        lambda carry: carry[2].any() & (carry[3] < shared.most_rounds),
         try_once,
-        (jnp.zeros_like(offsets), is_sound, jnp.int32(0)),
+        (jnp.zeros_like(offsets), jnp.zeros_like(is_sound), is_sound, jnp.int32(0)),
     )
-    return steps, is_sound & ~is_waiting, jnp.full(size, as_real(rounds) * len(lanes) / size)
+    trials = jnp.full(size, as_real(rounds) * num_lanes / size)
+    return steps, is_over, is_sound & ~is_waiting, trials
 
 
-@program()
+@program("schedule")
 def _reject_together(
-    words: jax.Array, envelope: Envelope, readout: Readout, offsets: jax.Array, mesh: Mesh | None
-) -> Draws:
-    tiling = Tiling.fixed(len(offsets), busy_lanes(offsets.shape[1]), mesh)
-    steps, is_valid, trials = tiling.map(_serve_tile, (words, envelope), offsets)
-    return readout.draws(steps, jnp.round(trials.sum()), is_valid)
+    shared: _Shared,
+    readout: Readout,
+    offsets: jax.Array,
+    schedule: _Schedule | None,
+    mesh: Mesh | None,
+) -> tuple[Draws, jax.Array]:
+    """The draws, and which have a weight past the cap."""
+    tile, lanes = schedule or (busy_lanes(offsets.shape[1]),) * 2
+    tiling = Tiling.fixed(len(offsets), tile, mesh)
+    serve = functools.partial(_serve_tile, num_lanes=lanes)
+    steps, is_over, is_valid, trials = tiling.map(serve, shared, offsets)
+    return readout.draws(steps, jnp.round(trials.sum()), is_valid), is_over

@@ -1,11 +1,12 @@
 """Gaussian solutions of Ax ≡ u (mod q), as trapdoor signatures draw them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxlgs.core import checks
+from jaxlgs.core.arrays import AnyArray
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.numbers import as_vectors
 from jaxlgs.core.tracing import require_concrete
@@ -22,6 +23,14 @@ from jaxlgs.rejection.exact import sample
 _SMALL_MODULUS = 2**26
 
 
+class PreimageInfo(NamedTuple):
+    """The report of `sample_preimages`. Each field means what it does in `Draws`."""
+
+    num_trials: jax.Array
+    total_variation: AnyArray
+    num_over_cap: AnyArray
+
+
 def sample_preimages(
     key: jax.Array,
     lattice: Lattice,
@@ -30,11 +39,18 @@ def sample_preimages(
     modulus: int,
     sigma: float,
     num_samples: int,
-) -> jax.Array:
+    total_variation: float | None = None,
+    *,
+    return_info: bool = False,
+) -> Any:
     """Integer solutions x of Ax ≡ u (mod q), with probability proportional to exp(−‖x‖² / 2σ²).
 
     `lattice` is {x : Ax ≡ 0} on a short basis: the trapdoor. The result is (num_samples, m) for
     one syndrome, and (N, num_samples, m) for N rows of syndromes.
+
+    Draws are exact, unless `total_variation` allows `sample_at_centers` its cap, which is for
+    uniformly random syndromes. With `return_info=True` the result is `(x, info)`, and `info` has
+    the `num_trials`, `total_variation` and `num_over_cap` of `Draws`.
 
     >>> lattice = lgs.qary_lattice([[1, 2, 3]], 7, reduce=True)
     >>> x = lgs.sample_preimages(jax.random.key(0), lattice, [[1, 2, 3]], [5], 7, 1.0, 3)
@@ -63,14 +79,16 @@ def sample_preimages(
 
     # A short shift keeps the coefficients small, whatever the modulus.
     shifts = solutions - narrow_product(_near_points(lattice, solutions, modulus), rows)
-    if syndrome.ndim == 1:
+    if syndrome.ndim == 1 and total_variation is None:
         draws = sample(key, LatticeGaussian(lattice, sigma, shift=shifts[0]), num_samples)
     else:
         shifts = np.repeat(shifts, num_samples, axis=0)
-        draws = sample_at_centers(key, lattice, sigma, -shifts)
+        draws = sample_at_centers(key, lattice, sigma, -shifts, total_variation)
     x = shifts + narrow_product(np.asarray(draws.coefficients), rows)
     x = x.reshape(*syndrome.shape[:-1], num_samples, len(rows))
-    return checks.device_integers(x, "the solutions")[0]
+    x = checks.device_integers(x, "the solutions")[0]
+    info = PreimageInfo(draws.num_trials, draws.total_variation, draws.num_over_cap)
+    return (x, info) if return_info else x
 
 
 def _trapdoor(
