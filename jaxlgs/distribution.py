@@ -1,23 +1,25 @@
 """The lattice Gaussian distribution."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
 from jaxlgs.core import checks, linalg
-from jaxlgs.core.arrays import AnyArray, as_real, expand_like, is_float32, nan_unless
+from jaxlgs.core.arrays import AnyArray, as_real, expand_like, integer_dtype, is_float32, nan_unless
 from jaxlgs.core.compensated import float32_remainder, host_value, two_sum, usable_remainder
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.pytrees import host_field, pytree
-from jaxlgs.core.tracing import in_units, is_traced, known_or, without_derivatives
+from jaxlgs.core.tracing import alike, in_units, is_traced, known_or, without_derivatives
 from jaxlgs.lattices.admission import require_symmetric, traced_cholesky
 from jaxlgs.lattices.exact import ExactMatrix, exact_array
 from jaxlgs.lattices.frame import Center, Frame, whitened
 from jaxlgs.lattices.lattice import Lattice
-from jaxlgs.theta.mass import mass_in_span, theta_series
+from jaxlgs.theta.mass import automatic_series, mass_in_span, theta_series
 from jaxlgs.theta.series import ThetaSeries
 from jaxlgs.theta.terms import Mass
 
@@ -77,7 +79,20 @@ class LatticeGaussian:
     def log_prob(self, coefficients: Any, series: ThetaSeries | None = None) -> jax.Array:
         """The normalised log-probability of coefficients of shape (..., n)."""
         form = Form.of(self)
-        mass, deviations = form.mass_in_span(series), form.deviations(coefficients)
+        lattice, center = form.spherical()
+        if series is None:
+            series = automatic_series(lattice, center, form.sigma)
+        mass = mass_in_span(lattice, form.sigma, center, series)
+        if (listing := series._listing(lattice, center, form.sigma)) is not None:
+            x = checks.coefficient_array(coefficients, lattice.dimension)
+            anchors = form.spherical_origin(), listing.in_given_basis(listing.anchor)
+            steps = functools.reduce(_less, anchors, x.reshape(-1, lattice.dimension))
+            excess = listing.excess(Frame.of(lattice).points(steps)).reshape(x.shape[:-1])
+            excess, sigma, unit = alike(excess, form.sigma, listing.unit)
+            with np.errstate(over="ignore"):
+                value = -as_real(excess / (sigma / unit) / (sigma / unit) / 2) - mass.log_rest
+            return _nan_if_marked(x, value[..., None])[..., 0]
+        deviations = form.deviations(coefficients)
         lengths = deviations * expand_like(form.frame.levels.norms, deviations)
         scaled = in_units(lengths, without_derivatives(form.sigma))
         value = mass.log_share(
@@ -149,6 +164,13 @@ class Form(NamedTuple):
         residual = frame.short().place(self.center).residual
         return whitened(frame.lattice, frame.whitening), Center(frame.whiten(residual))
 
+    def spherical_origin(self) -> AnyArray:
+        """The coefficients of the point that `spherical` moves to the origin."""
+        if self.frame.whitening is None:
+            return np.zeros(self.frame.lattice.dimension, int)
+        short = self.frame.short()
+        return short.in_given_basis(short.place(self.center).anchor)
+
     def mass_in_span(self, series: ThetaSeries | None) -> Mass:
         lattice, center = self.spherical()
         return mass_in_span(lattice, self.sigma, center, series)
@@ -180,6 +202,17 @@ def _shift_of(target: LatticeGaussian) -> Center:
     if is_traced(pair):
         return Center(as_real(target.shift), usable_remainder(*pair))
     return Center.single(target.lattice, host_value(*pair), "the shift")
+
+
+def _less(rows: AnyArray, point: AnyArray) -> AnyArray:
+    """Coefficients less those of one point, without overflow on the host."""
+    if is_traced(rows, point):
+        rows, point = (jnp.asarray(each).astype(integer_dtype()) for each in (rows, point))
+    else:
+        rows, point = np.asarray(rows), np.asarray(point)
+        is_huge = max(abs(each).max(initial=0) for each in (rows, point)) >= 2**62
+        rows, point = (each.astype(object if is_huge else np.int64) for each in (rows, point))
+    return rows - point[None]
 
 
 def _nan_if_marked(coefficients: AnyArray, rows: AnyArray) -> AnyArray:

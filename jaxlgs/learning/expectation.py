@@ -1,19 +1,35 @@
 """Expectations under the lattice Gaussian, and their derivatives."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_inexact, as_real, matmul, nan_unless, with_value
-from jaxlgs.core.tracing import is_traced, known_or, known_value
+from jaxlgs.core.arrays import (
+    AnyArray,
+    as_inexact,
+    as_real,
+    matmul,
+    nan_unless,
+    real_dtype,
+    with_value,
+)
+from jaxlgs.core.errors import BudgetError
+from jaxlgs.core.tracing import alike, is_traced, known_or, known_value
 from jaxlgs.distribution import Form, LatticeGaussian
-from jaxlgs.lattices.frame import Center, whitened
+from jaxlgs.lattices.frame import Center, Frame, whitened
+from jaxlgs.lattices.lattice import Lattice
 from jaxlgs.rejection.exact import sample
-from jaxlgs.theta.mass import automatic_series, mass_in_span, require_covered
+from jaxlgs.theta.closed import has_closed_form
+from jaxlgs.theta.mass import automatic_series, mass_in_span, require_covered, theta_series
 from jaxlgs.theta.series import ThetaSeries
+
+_DEEPEST = 680.0  # exp(−680) times the usual rtol is still a float64
+_MOST_FORWARD = 32
 
 
 def _frozen(target: LatticeGaussian) -> LatticeGaussian:
@@ -53,9 +69,11 @@ def expectation(
         moving = matmul(as_real(draws.coefficients), as_real(target.lattice.basis).T)
         points = with_value(moving + as_real(target.shift)[None], points)
         frame, sigma, center, _ = Form.of(target)
-        residuals = frame.residual(Center(*center.on_device()), draws.coefficients)
-        scaled = frame.whiten(residuals) / as_real(sigma)
-        log_rho = -(scaled**2).sum(axis=1) / 2
+        # Measured from the first draw, as a term common to all would swamp their differences.
+        x = draws.coefficients if is_traced(draws) else np.asarray(draws.coefficients)
+        start, steps = frame.residual(center, x[:1]), frame.points(x - x[:1])
+        gaps, sums = (as_real(frame.whiten(v)) / as_real(sigma) for v in (steps, steps - 2 * start))
+        log_rho = -(gaps * sums).sum(axis=1) / 2
         # Equal shares whose derivatives are the centred score, with Bessel's correction.
         tilted = jax.nn.softmax(log_rho - jax.lax.stop_gradient(log_rho))
         shares = with_value(tilted * (num_samples / (num_samples - 1)), shares)
@@ -77,9 +95,10 @@ class Moments(NamedTuple):
 
 
 def moments(target: LatticeGaussian, series: ThetaSeries | None = None) -> Moments:
-    """The exact mean and covariance of the points, from two derivatives of the log mass.
+    """The exact mean and covariance of the points.
 
-    In the span, mean = c + σ²∇ log ρ and covariance = σ²I + σ⁴∇² log ρ, with ∇ in the centre.
+    Sums are taken about the likeliest point, so a tiny variance keeps its digits. With `series`,
+    or where listing that point's neighbours is past the budget, terms below `rtol` are left out.
 
     >>> target = lgs.LatticeGaussian(lgs.named_lattice("Z1"), sigma=0.1, center=[0.5])
     >>> [round(moment.item(), 4) for moment in lgs.moments(target)]
@@ -87,26 +106,70 @@ def moments(target: LatticeGaussian, series: ThetaSeries | None = None) -> Momen
     """
     form = Form.of(target)
     frame, sigma = form.frame.short(), form.sigma
-    placement, norms = frame.place(form.center), frame.levels.norms
+    placement = frame.place(form.center)
     lattice = whitened(frame.lattice if series is None else target.lattice, frame.whitening)
     unit_steps = matmul(frame.lattice.basis, frame.levels.inverse_coupling)
     in_span = matmul(unit_steps, placement.offset)
-    residual = frame.whiten(in_span)
-    if series is None:
-        series = automatic_series(lattice, Center(residual), sigma)
-    # Nudges run along the Gram–Schmidt directions, in units of σ.
-    nudges = unit_steps * (sigma / norms)[None, :]
-    to_points, directions = as_real(nudges), as_real(frame.whiten(nudges.T))
+    center = Center(frame.whiten(placement.residual))
+    if lattice.dimension < lattice.ambient_dimension:
+        center = Center(frame.whiten(in_span))
+    plan = _deep_series(lattice, center, sigma) if series is None else series
+    is_covered = ~jnp.isnan(mass_in_span(lattice, sigma, center, plan).log_rest)
+    anchor = frame.points(placement.anchor, form.shift)
 
-    def log_mass_at(nudge: jax.Array) -> jax.Array:
-        moved = Center(as_real(residual) + matmul(nudge, directions))
-        return mass_in_span(lattice, sigma, moved, series).log_mass
+    listing = plan._listing(lattice, center, sigma)
+    if listing is None:
+        to_points = unit_steps * (sigma / frame.levels.norms)[None, :]
+        mean, covariance = _differentiated(lattice, sigma, center, plan, frame.whiten(to_points.T))
+        anchor = anchor + in_span
+    else:
+        mean, covariance = listing.moments(sigma / listing.unit)
+        given = Frame.of(frame.lattice if series is None else target.lattice)
+        levels = listing.frame.levels
+        basis = given.points(listing.in_given_basis(np.eye(lattice.dimension, dtype=int))).T
+        to_points = matmul(basis, levels.inverse_coupling) * (listing.unit / levels.norms)[None, :]
+        anchor = anchor + given.points(listing.in_given_basis(listing.anchor))
+    anchor, to_points, mean, covariance = alike(anchor, to_points, mean, covariance)
+    covariance = matmul(to_points, matmul(covariance, to_points.T))
+    result = as_real(anchor + matmul(to_points, mean)), as_real((covariance + covariance.T) / 2)
+    return Moments(*nan_unless(is_covered, result))
 
-    origin = jnp.zeros(lattice.dimension)
-    slope, curvature = jax.linearize(jax.grad(log_mass_at), origin)
-    require_covered(slope)
-    spread = jnp.eye(len(origin)) + jax.lax.map(curvature, jnp.eye(len(origin)))
 
-    anchor = as_real(frame.points(placement.anchor, form.shift))
-    covariance = matmul(to_points, matmul((spread + spread.T) / 2, to_points.T))
-    return Moments(anchor + (as_real(in_span) + matmul(to_points, slope)), covariance)
+def _deep_series(lattice: Lattice, center: Center, sigma: AnyArray) -> ThetaSeries:
+    """A plan that reaches the likeliest point's neighbours, unless their share underflows."""
+    if is_traced(lattice, center, sigma) or has_closed_form(lattice, center):
+        return automatic_series(lattice, center, sigma)
+    frame, width = Frame.of(lattice).reduced(), float(sigma)
+    steps, residual = frame.lattice.basis.T / width, frame.place(center).residual / width
+    depths = (steps**2).sum(axis=1) / 2 - np.abs(steps @ residual)
+    underflow = min(-math.log(np.finfo(real_dtype()).tiny), _DEEPEST)
+    depth = min(depths[depths < 4 * underflow].max(initial=0), underflow)
+    try:
+        with jax.core.eval_context():
+            rtol = 1e-9 * math.exp(-depth)
+            return theta_series(lattice, center.value, (width, width), rtol, center_slack=0)
+    except BudgetError:
+        return automatic_series(lattice, center, sigma)
+
+
+def _differentiated(
+    lattice: Lattice, sigma: AnyArray, center: Center, series: ThetaSeries, directions: AnyArray
+) -> tuple[jax.Array, jax.Array]:
+    """The mean less the centre, and the covariance, along `directions` of length σ.
+
+    They are ∇ log ρ and I + ∇² log ρ. Where a closed form keeps its nearest point's term apart,
+    that term cancels I exactly, and the rest holds all the digits of a small variance.
+    """
+    origin, identity = jnp.zeros(lattice.dimension), jnp.eye(lattice.dimension)
+
+    def parts(nudge: jax.Array) -> jax.Array:
+        moved = Center(as_real(center.value) + matmul(nudge, as_real(directions)))
+        mass = mass_in_span(lattice, sigma, moved, series)
+        return jnp.stack([mass.log_rest, mass.lead / 2])
+
+    # Reverse mode is quicker, but adds small terms to large ones before those cancel.
+    jacobian = jax.jacfwd if lattice.dimension <= _MOST_FORWARD else jax.jacrev
+    slopes, curvature = jax.linearize(jacobian(parts), origin)
+    require_covered(slopes)
+    rest, lead = jax.lax.map(curvature, identity).swapaxes(0, 1)
+    return slopes[0] - slopes[1], rest + (identity - jnp.round(lead))

@@ -3,6 +3,9 @@
 On a piece a ≤ σ ≤ b the terms kept are those with Q = primal / 2b² + 2π²a² · dual ≤ T. For any
 0 < λ < 1 the others sum to at most exp(−(1 − λ)T) · Σ exp(−λQ), and that sum is at most the
 product of the levels' masses at centre 0, which is the inequality behind δ.
+
+Levels far longer than both σ and those below would add a huge term to every Q. So terms are chosen
+and bounded with such levels squashed, which only overstates the omitted terms beside the lead.
 """
 
 import math
@@ -13,6 +16,18 @@ from jaxlgs.core.arrays import AnyArray, namespace
 from jaxlgs.integers.normalizer import log_peak_mass
 
 _TILTS = np.concatenate([np.geomspace(1e-7, 0.03, 12), np.linspace(0.05, 0.95, 19)])
+_LONG, _SQUASHED_WIDTHS = 30.0, 8.0
+
+
+def squash_factors(norms: np.ndarray, split: int, upper: float) -> np.ndarray:
+    """A factor for each level, which drops wherever all the levels from there up are long."""
+    factors = np.ones(len(norms))
+    above, below = np.minimum.accumulate(norms[::-1])[::-1], np.maximum.accumulate(norms)
+    for level in 1 + np.flatnonzero(above[1:] > _LONG * np.maximum(below[:-1], upper)):
+        if level >= split:
+            length = max(_SQUASHED_WIDTHS * upper, 2 * (factors * norms)[:level].max())
+            factors[level:] = min(length / above[level], factors[level])
+    return factors
 
 
 def level_spacings(norms: AnyArray, split: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:

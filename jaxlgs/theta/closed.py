@@ -18,6 +18,7 @@ from jaxlgs.core.tracing import forbid_derivative, in_units, is_traced
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Family, Lattice, gram_schmidt, host_data
 from jaxlgs.theta.cosets import evaluate_cosets, has_cosets
+from jaxlgs.theta.listing import Listing
 from jaxlgs.theta.series import ThetaSeries
 from jaxlgs.theta.shells import SHELL_ERROR, shell_terms, squared_volume
 from jaxlgs.theta.terms import Mass, evaluate_terms
@@ -84,6 +85,14 @@ class ClosedSeries(ThetaSeries):
             if lattice.dimension != family.dimension or not (center is None or has_cosets(family)):
                 raise
         return self._evaluate_similar(family, lattice, center, as_real(sigma), mesh)
+
+    def _listing(self, lattice: Lattice, center: Center, sigma: AnyArray) -> Listing | None:
+        if has_closed_form(lattice, center):
+            return None
+        try:
+            return self._enumerated._listing(lattice, center, sigma)
+        except BudgetError:
+            return None
 
     def _evaluate_similar(
         self,

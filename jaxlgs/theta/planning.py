@@ -12,14 +12,15 @@ from jaxlgs.lattices.enumeration import points_in_ball
 from jaxlgs.lattices.frame import Center, Frame
 from jaxlgs.lattices.lattice import Lattice
 from jaxlgs.theta import certificate
-from jaxlgs.theta.enumerated import EnumeratedSeries, Planned, Shape, Vectors
+from jaxlgs.theta.enumerated import EnumeratedSeries, Planned, Vectors
 from jaxlgs.theta.schedule import Piece, Slack, schedule
+from jaxlgs.theta.shape import Shape
 from jaxlgs.theta.terms import Pieces, Terms, into_chunks, pad_pieces, term_chunks
 
 MAX_TERMS = 10_000_000
 # Planning for less than the stated error leaves room for small moves of the basis and centre.
 _SAFETY = 16.0
-_TIE = 4e-15  # relative rounding, which at tiny σ would decide between equally near points
+_LARGEST_UNIT = 100.0  # in shortest levels, so that float32 resolves a σ of their size
 _GENEROUS_TERMS = 40_000
 _GENEROUS_SLACKS = (Slack(math.inf, 0.2), Slack(0.1, 0.05), Slack(0.02, 0.01))
 
@@ -45,17 +46,20 @@ def plan_enumeration(
     rtol: float,
     slack: Slack | None,
     max_terms: int,
+    may_squash: bool = True,
 ) -> EnumeratedSeries:
     """With `slack=None`, the plan covers as wide a move as a few terms can buy."""
     n = lattice.dimension
     frame = Frame.of(lattice).reduced()
-    transform, unit = frame.transform, math.exp(frame.lattice.log_volume / n)
+    transform, shortest = frame.transform, float(frame.levels.norms.min())
+    unit = min(math.exp(frame.lattice.log_volume / n), _LARGEST_UNIT * shortest)
     shape = Shape.of(frame, frame.place(center).offset, unit)
 
     def pieces_for(slack: Slack) -> list[Piece]:
         margin = 1.001 + slack.basis
         scaled_range = sigma_range[0] / (unit * margin), sigma_range[1] * margin / unit
-        return schedule(shape.triangle, shape.center, scaled_range, rtol / _SAFETY, slack)
+        squashes = may_squash and bool(shape.center.any() or any(slack))
+        return schedule(shape.triangle, shape.center, scaled_range, rtol / _SAFETY, slack, squashes)
 
     pieces = pieces_for(Slack() if slack is None else slack._replace(center=slack.center / unit))
     limit = max_terms * min(12 / n, 1)  # a term's memory and time grow with the dimension
@@ -71,23 +75,28 @@ def plan_enumeration(
     except BudgetError:
         raise _over_budget(f"more than {2 * limit:.3g}", n, limit) from None
     leads, lead_norms, log_errors, raw, merged = zip(*listed, strict=True)
+    if max(log_errors) > math.log(rtol) and any(piece.squash[-1] < 1 for piece in pieces):
+        # Long levels of different sizes are coupled, and disagree on the nearest point.
+        return plan_enumeration(lattice, center, sigma_range, rtol, slack, max_terms, False)
 
     splits = pad_pieces([float(piece.split) for piece in pieces])
     upper = pad_pieces([piece.upper for piece in pieces])
-    summary = Pieces(
-        upper, splits, *shape.log_volumes(splits), pad_pieces(lead_norms), np.zeros(len(upper))
-    )
+    summary = Pieces(upper, splits, *shape.log_volumes(splits), pad_pieces(lead_norms))
     if transform is None:
         transform = np.eye(n, dtype=np.int64)
     elif np.abs(transform).max() >= np.iinfo(integer_dtype()).max:
         transform = transform.astype(object)
+    owners, integers, counts = into_chunks(raw, fill=(0, 0))
     vectors = Vectors(
         transform,
         shape,
         pad_pieces([piece.lower for piece in pieces]),
         pad_pieces([piece.threshold for piece in pieces]),
         pad_pieces(leads),
-        *into_chunks(raw, fill=(0, 0)),
+        owners,
+        integers,
+        counts,
+        pad_pieces([piece.squash for piece in pieces]),
     )
     return EnumeratedSeries(
         np.exp(max(log_errors)),
@@ -120,21 +129,37 @@ def _list_piece(
     shape: Shape, piece: Piece, limit: float
 ) -> tuple[np.ndarray, float, float, tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
     """The leading vector, its norm, the log error, and the other terms: raw, and merged."""
-    vectors, counts = _enumerate(shape, piece, limit)
+    split, squashed = piece.split, shape.squashed(piece.squash)
+    vectors, counts = _enumerate(squashed, piece, limit)
     blocks = np.array_split(vectors, 1 + vectors.size // 2**20)
-    measured = [shape.measure(block, piece.split) for block in blocks]
-    primal, dual, cosine = map(np.concatenate, zip(*measured, strict=True))
 
-    lead = np.argmin(np.where(counts == 1, primal, np.inf))
-    lead_norm = primal[lead]
+    # Each pass settles the levels of one size, as longer ones hide the shorter until they agree.
+    lead = np.argmin(np.where(counts == 1, np.abs(vectors).sum(axis=1), np.inf))
+    for _ in range(vectors.shape[1] + 1):
+        measured_from = lead
+        primal = np.concatenate(
+            [shape.excesses(rows, vectors[lead], split)[:, 0] for rows in blocks]
+        )
+        lead = np.argmin(np.where(counts == 1, primal, np.inf))
+        if primal[lead] >= 0:
+            break
+    lead = measured_from
+    waves = (shape.waves(rows, split) for rows in blocks)
+    measured = [((frequency**2).sum(axis=1), np.cos(phase)) for frequency, phase in waves]
+    dual, cosine = map(np.concatenate, zip(*measured, strict=True))
+
+    distance = squashed.norm(vectors[lead], split)
+    if piece.squash[-1] < 1:
+        minima = [squashed.excesses(rows, vectors[lead], split).min(axis=0) for rows in blocks]
+        distance += squashed.shortfall(np.min(minima, axis=0), piece.squash)
     log_omitted = certificate.log_tail(piece.spacings, piece.threshold)
-    log_error = log_omitted + lead_norm / (2 * piece.upper**2) - piece.log_floor
+    log_error = log_omitted + distance / (2 * piece.upper**2) - piece.log_floor
 
     # Large terms first, so that evaluation can skip the chunks that no longer matter.
-    primal = np.where(primal - lead_norm > _TIE * lead_norm, primal - lead_norm, 0)
     order = np.argsort(primal / (2 * piece.upper**2) + 2 * (math.pi * piece.lower) ** 2 * dual)
     order = order[order != lead]
     merged = _merge_equal_terms(primal[order], dual[order], (cosine * counts)[order])
+    lead_norm = shape.norm(vectors[lead], split)
     return vectors[lead], lead_norm, log_error, (vectors[order], counts[order]), merged
 
 
@@ -144,7 +169,7 @@ def _merge_equal_terms(
     """Joins neighbours that differ by rounding alone, as most do in an integral lattice."""
     is_new = np.zeros(len(primal), bool)
     for norms in (primal, dual):
-        is_new |= np.abs(np.diff(norms, prepend=-1.0)) > 1e-14 * np.maximum(norms, 0.1)
+        is_new |= np.abs(np.diff(norms, prepend=-1.0)) > 1e-14 * norms
     starts = np.flatnonzero(is_new)
     totals = np.add.reduceat(weight, starts) if len(starts) else weight
     return primal[starts], dual[starts], np.zeros(len(starts)), totals

@@ -31,6 +31,7 @@ class Piece(NamedTuple):
     threshold: float
     log_floor: float  # a lower bound on the sum, relative to its leading term
     log_points: float
+    squash: np.ndarray  # the spacings and the threshold are those of the squashed levels
 
 
 def _crossovers(norms: np.ndarray) -> tuple[list[int], list[float]]:
@@ -54,23 +55,28 @@ def schedule(
     sigma_range: tuple[float, float],
     rtol: float,
     slack: Slack,
+    may_squash: bool,
 ) -> list[Piece]:
-    """Pieces that cover `sigma_range` for the lattice of `triangle`, of unit volume."""
+    """Pieces that cover `sigma_range` for the lattice of `triangle`."""
     norms, n = np.diag(triangle), len(triangle)
     splits, crossovers = _crossovers(norms)
     is_centred = not center.any()
 
     @functools.cache
-    def distance(split: int) -> float:
+    def distance(split: int, squash: tuple[float, ...]) -> float:
         if is_centred or split == n:
             return 0.0
-        return math.sqrt(near_squared_distance(triangle[split:, split:], center[split:]))
+        factors = np.array(squash[split:])
+        block = factors[:, None] * triangle[split:, split:]
+        return math.sqrt(near_squared_distance(block, factors * center[split:]))
 
     @functools.cache
     def short_dual_norm() -> float:
         return min(float((np.linalg.inv(triangle) ** 2).sum(axis=1).min()), norms[-1] ** -2)
 
-    def predict(spacings: np.ndarray, threshold: float, split: int, upper: float) -> float:
+    def predict(
+        spacings: np.ndarray, threshold: float, split: int, upper: float, squash: tuple[float, ...]
+    ) -> float:
         """Far from a coarse top level's planes, most of the threshold is spent on that level."""
         log_points = {n: 0.0}
         marks = [] if is_centred else splits[:: max(len(splits) // _MAX_CROSSOVERS, 1)]
@@ -78,7 +84,8 @@ def schedule(
             log_points[start] = min(
                 above
                 + certificate.log_predicted_points(
-                    spacings[start:end], max(threshold - (distance(end) / upper) ** 2 / 2, 1.0)
+                    spacings[start:end],
+                    max(threshold - (distance(end, squash) / upper) ** 2 / 2, 1.0),
                 )
                 for end, above in log_points.items()
             )
@@ -86,9 +93,13 @@ def schedule(
 
     def piece(lower: float, upper: float, split: int) -> Piece:
         stretch = 1 + slack.basis
-        spacings = certificate.level_spacings(norms, split, lower, upper)
-        reach = distance(split) * stretch
-        drift = min(slack.center, np.linalg.norm(norms[split:]) / 2) + reach * slack.basis
+        squash = certificate.squash_factors(norms, split, upper) if may_squash else np.ones(n)
+        squashed = squash * norms
+        spacings = certificate.level_spacings(squashed, split, lower, upper)
+        # The long levels choose the lead alone, and may leave the rest as far off as they can be.
+        rest = np.linalg.norm(squashed[split:][squash[split:] > squash[-1]]) / 2
+        reach = math.hypot(distance(split, tuple(squash)), rest) * stretch
+        drift = min(slack.center, np.linalg.norm(squashed[split:]) / 2) + reach * slack.basis
         log_floor = float(
             log_level_mass(lower / (norms[:split] * stretch), 0.5, relative=True).sum()
         )
@@ -99,8 +110,8 @@ def schedule(
         log_goal = math.log(rtol) + log_floor - ((reach + drift) / upper) ** 2 / 2
         needed = certificate.threshold_for(spacings / stretch, log_goal)
         threshold = ((math.sqrt(needed) + drift / (math.sqrt(2) * upper)) * stretch) ** 2
-        log_points = predict(spacings, threshold, split, upper)
-        return Piece(lower, upper, split, spacings, threshold, log_floor, log_points)
+        log_points = predict(spacings, threshold, split, upper, tuple(squash))
+        return Piece(lower, upper, split, spacings, threshold, log_floor, log_points, squash)
 
     def cheapest_piece(lower: float, upper: float) -> Piece | None:
         first = int(np.searchsorted(crossovers, lower, side="right"))

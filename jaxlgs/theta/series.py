@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from jaxlgs.core.arrays import AnyArray
 from jaxlgs.lattices.frame import Center
 from jaxlgs.lattices.lattice import Lattice
+from jaxlgs.theta.listing import Listing
 from jaxlgs.theta.terms import Mass
 
 
@@ -27,3 +28,7 @@ class ThetaSeries(abc.ABC):
         self, lattice: Lattice, center: Center | None, sigma: AnyArray, mesh: Mesh | None
     ) -> Mass:
         """The mass within the span, or NaN for a basis or centre that the plan does not cover."""
+
+    @abc.abstractmethod
+    def _listing(self, lattice: Lattice, center: Center, sigma: AnyArray) -> Listing | None:
+        """The terms that `_evaluate` sums at one σ, or None where it uses a closed form."""

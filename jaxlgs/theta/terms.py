@@ -6,7 +6,7 @@ Jacobi's formula, and the others directly:
     mass = s^split / (their volume) · Σ weight · exp(−primal / 2σ² − 2π²σ² · dual).
 
 Each piece's leading term is kept apart, so that a sum near 1 keeps its relative accuracy.
-Lengths are in units of the n-th root of the lattice's volume.
+Lengths are in a unit of the plan's choosing, near the lattice's shortest level.
 """
 
 import math
@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxlgs.core.arrays import SQRT_2PI, AnyArray, ceil_divide, without_rounding
+from jaxlgs.core.arrays import SQRT_2PI, AnyArray, ceil_divide, nan_unless, without_rounding
 from jaxlgs.core.compiling import compiled
 from jaxlgs.core.devices import Tiling, on_cpu
 from jaxlgs.integers.quantile import horner
@@ -34,7 +34,7 @@ class Pieces(NamedTuple):
     log_dual_volume: AnyArray  # of the first `split` levels
     log_primal_volume: AnyArray
     lead: AnyArray  # the least `primal`
-    lag: AnyArray  # the excess of the term kept apart, once a moved centre has another one nearer
+    lag: AnyArray = None  # unused, but stored plans hold it
 
     def index_of(self, sigma: jax.Array) -> jax.Array:
         return (sigma[:, None] > self.upper[None, :-1]).sum(axis=1, dtype=jnp.int32)
@@ -160,7 +160,7 @@ def clipped_width(sigma: jax.Array) -> jax.Array:
 
 
 def sum_terms(terms: Terms, dimension: int, sigma: jax.Array) -> tuple[Mass, jax.Array]:
-    """The mass at each σ of a vector, and the logarithm of the sum alone, without its factor."""
+    """The mass at each σ of a vector, and the logarithm of the sum over its leading term."""
     piece = terms.pieces.index_of(sigma)
     here = jax.tree.map(lambda column: column[piece], terms.pieces)
     clipped = clipped_width(sigma)
@@ -169,11 +169,13 @@ def sum_terms(terms: Terms, dimension: int, sigma: jax.Array) -> tuple[Mass, jax
     else:
         scaled, shift = _sum_chunks(terms.others, piece, clipped)
 
-    is_small = (shift < 0) & (here.lag == 0)
+    is_small = shift < 0
     small = jnp.log1p(jnp.where(is_small, scaled * jnp.exp(jnp.minimum(shift, 0)), 0))
-    apart = jnp.exp(-jnp.maximum(shift, 0) - here.lag / clipped**2 / 2)
+    apart = jnp.exp(-jnp.maximum(shift, 0))
     large = shift + jnp.log(jnp.where(is_small, 1, scaled + apart))
-    over_lead = jnp.where(is_small, small, large)
+    # Only a level some 10¹² times the shortest can still matter where float32 clips σ.
+    is_lost = (sigma > clipped) & ((here.split < dimension) | (shift > -_NEGLIGIBLE))
+    over_lead = nan_unless(~is_lost, jnp.where(is_small, small, large))
     log_sum = over_lead - here.lead / sigma / sigma / 2
 
     log_s = jnp.log(sigma * SQRT_2PI)
@@ -184,7 +186,7 @@ def sum_terms(terms: Terms, dimension: int, sigma: jax.Array) -> tuple[Mass, jax
     flatness = jnp.where(is_dual, dual_flatness, excess + jnp.log(-jnp.expm1(-excess)))
     log_factor, frozen = here.split * log_s - here.log_dual_volume, jax.lax.stop_gradient(sigma)
     lead = here.lead / frozen / frozen
-    return Mass(log_sum + log_factor, relative, flatness, lead, over_lead + log_factor), log_sum
+    return Mass(log_sum + log_factor, relative, flatness, lead, over_lead + log_factor), over_lead
 
 
 def map_over_sigma(
