@@ -16,7 +16,7 @@ from jaxlgs.core.arrays import SQRT_2PI, ceil_divide, fits_floats, is_float32
 from jaxlgs.jobs.job import BLIND_BURN_IN, Job
 from jaxlgs.jobs.methods import METHODS, Settings
 from jaxlgs.lattices.frame import Center
-from jaxlgs.runner.diagnostics import FEWEST_DRAWS, diagnose_corner, is_rightly_still
+from jaxlgs.runner.diagnostics import FEWEST_DRAWS, diagnose_corner, find_trap
 
 _SUMMARISED_VALUES = 2**22
 _NOTICEABLE_BIAS = 1e-3
@@ -139,18 +139,27 @@ def _show_chains(job: Job, steps: np.ndarray) -> None:
     progress, chains = job.progress, job.settings.chains
     accepted, moved = (progress.totals[name] / progress.num_moves for name in ("accepted", "moved"))
     _show("moves", f"{accepted:.1%} accepted; {moved:.1%} moved the chain")
-    if moved == 0 and not is_rightly_still(steps[0], job.target):
+    trap = find_trap(steps, job.target)
+    if trap.share is None:
         _warn(
-            "no chain ever moved, so they are stuck; widen --proposal-sigma, or use --method exact"
+            "the chains never moved along some direction, and exact draws cost too much to tell "
+            "whether they are stuck; raise --sigma, or pass --block-size"
+        )
+    elif trap.share:
+        _warn(
+            f"the chains are stuck: they miss {trap.share:.0%} of the mass, however well "
+            "they agree; use --method exact"
         )
     if len(steps) // chains < FEWEST_DRAWS:
         _show("R-hat", f"needs {FEWEST_DRAWS} draws a chain; raise --samples or lower --chains")
         return
-    r_hat, size, is_constant, is_stuck = diagnose_corner(steps, chains)
+    r_hat, size, is_constant, is_stuck = diagnose_corner(steps, chains, trap)
     scope = f"worst of {len(r_hat)} coefficients"
     if is_constant.any():
         scope += f", {is_constant.sum()} of them constant"
     _show("R-hat", f"{r_hat.max():.3f}; effective sample size {size.min():,.0f} ({scope})")
+    if trap.coefficients.any():
+        return
     if is_stuck.any():
         _warn(f"{is_stuck.sum()} of {len(is_stuck)} chains look stuck; {_REMEDY}")
     elif r_hat.max() > _LARGE_R_HAT:

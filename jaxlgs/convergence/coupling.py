@@ -1,7 +1,8 @@
-"""A bound on SMK's total variation from the meeting times of lagged, coupled chains.
+"""A bound on SMK's total variation from the meeting times of coupled chains.
 
-The method is Biswas, Jacob and Vanetti's L-lag coupling. If X runs L moves ahead of Y and they
-meet at X's move τ, then TV(t) ≤ E[max(0, ⌈(τ − L − t) / L⌉)].
+X starts from an exact draw, and so always has the target's law. If it runs L moves ahead of Y and
+they meet at X's move τ, then TV(t) ≤ P(τ − L > t). A partner that shared Y's start would share its
+traps too, and meet it at once.
 """
 
 import functools
@@ -11,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlgs.convergence.witness import Witness
 from jaxlgs.core import checks
 from jaxlgs.core.compiling import compiled
-from jaxlgs.core.errors import Refusal
+from jaxlgs.core.errors import BudgetError, Refusal
 from jaxlgs.core.streams import Purpose, Stream, key_words
 from jaxlgs.core.tracing import require_concrete
 from jaxlgs.klein.kernel import Sweep, retrace, sweep
@@ -44,8 +46,8 @@ def coupled_total_variation(
 ) -> CouplingBound:
     """Estimates how far an `smk` chain is from the target at each move, from Babai's point.
 
-    The bound is tight once `lag` is about the mixing time. Like any estimate from runs, it
-    cannot see a mode that none of the pairs visits.
+    Each chain is coupled with a partner that starts from an exact draw, `lag` moves earlier. So a
+    mode that the chains never reach shows as pairs that never meet, and is refused.
 
     >>> algorithm = lgs.smk(lgs.LatticeGaussian(lgs.named_lattice("A2"), sigma=0.8))
     >>> bound = lgs.coupled_total_variation(jax.random.key(0), algorithm).bound
@@ -64,9 +66,17 @@ def coupled_total_variation(
     if initial_position is not None:
         start = device_positions(initial_position, n, "initial_position").reshape(n)
 
-    times, has_moved = map(
-        np.asarray, _meet(key_words(key), algorithm, start, lag, max_moves, num_pairs)
-    )
+    draw_key, move_key = jax.random.split(key)
+    try:
+        partners = Witness.of(algorithm).draw(draw_key, num_pairs)
+    except BudgetError as error:
+        raise BudgetError(
+            f"only exact partners can reveal a trap, but {error.cause}",
+            "lower num_pairs",
+            "raise sigma, or reduce the basis further",
+        ) from None
+    inputs = key_words(move_key), algorithm, start, jnp.asarray(partners.T, start.dtype)
+    times, has_moved = map(np.asarray, _meet(*inputs, lag, max_moves))
     if has_moved.sum() < _FEWEST_MOVERS:
         raise Refusal(
             f"only {has_moved.sum()} of {num_pairs} chains moved within the lag, so their "
@@ -76,21 +86,11 @@ def coupled_total_variation(
     if (times > max_moves).any():
         raise Refusal(
             f"{(times > max_moves).sum()} of {num_pairs} pairs had not met after {max_moves} "
-            "moves, and leaving them out would understate the bound",
+            f"moves, so the total variation may still be {(times > max_moves).mean():.2g}",
             "raise max_moves or tune proposal_sigma",
         )
-    return CouplingBound(*_lag_bound(times, lag), times)
-
-
-def _lag_bound(times: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of J = ⌈(τ − L − t) / L⌉₊ and its error, from P(J ≥ j) = P(τ > t + jL)."""
-    length = times.max() - lag + 1
-    survival = 1 - np.cumsum(np.bincount(times, minlength=length + times.max() + lag)) / len(times)
-    first, second = np.zeros(length), np.zeros(length)
-    for j in range(1, times.max() // lag + 1):
-        tail = survival[j * lag : j * lag + length]
-        first, second = first + tail, second + (2 * j - 1) * tail
-    return np.clip(first, 0, 1), np.sqrt(np.maximum(second - first**2, 0) / (len(times) - 1))
+    bound = (num_pairs - np.cumsum(np.bincount(times - lag))) / num_pairs
+    return CouplingBound(bound, np.sqrt(bound * (1 - bound) / (num_pairs - 1)), times)
 
 
 def _log_jump_probability(chain: SymmetricChain, jump: Sweep) -> jax.Array:
@@ -119,15 +119,16 @@ def _coupled_move(
     )
 
 
-@compiled("num_pairs")
+@compiled()
 def _meet(
     words: jax.Array,
     chain: SymmetricChain,
     position: jax.Array,
+    partners: jax.Array,
     lag: jax.Array,
     max_moves: jax.Array,
-    num_pairs: int,
 ) -> tuple[jax.Array, jax.Array]:
+    num_pairs = partners.shape[1]
     stream = Stream.from_words(words).at_lanes(jnp.arange(num_pairs))
     start = chain._start(jnp.repeat(position[:, None], num_pairs, axis=1))
 
@@ -137,12 +138,18 @@ def _meet(
         number, is_waiting = number + 1, number < lag
         follower = jax.tree.map(functools.partial(jnp.where, is_waiting), start, follower)
         is_together = (leader.position == follower.position).all(axis=0)
+        has_left = (leader.position != partners).any(axis=0)
         times = jnp.where(is_together & (number >= lag), jnp.minimum(times, number), times)
-        return number, leader, follower, times, has_moved | (is_waiting & ~is_together)
+        return number, leader, follower, times, has_moved | (is_waiting & has_left)
+
+    def is_open(carry: tuple[Any, ...]) -> jax.Array:
+        number, _, _, times, has_moved = carry
+        is_refused = (number >= lag) & (has_moved.sum() < _FEWEST_MOVERS)
+        return (number < max_moves) & (times > max_moves).any() & ~is_refused
 
     times = jnp.full(num_pairs, max_moves + 1)
     return jax.lax.while_loop(
-        lambda carry: (carry[0] < max_moves) & (carry[3] > max_moves).any(),
+        is_open,
         move,
-        (0, start, start, times, jnp.zeros(num_pairs, bool)),
+        (0, chain._start(partners), start, times, jnp.zeros(num_pairs, bool)),
     )[3:]

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxlgs.convergence.burn_in import burn_in_for
+from jaxlgs.convergence.witness import Witness
 from jaxlgs.core import checks
 from jaxlgs.core.devices import Devices
 from jaxlgs.core.errors import Refusal
-from jaxlgs.core.pytrees import pytree, static_field
+from jaxlgs.core.pytrees import host_field, pytree, static_field
 from jaxlgs.core.streams import key_words, same_key
 from jaxlgs.core.tracing import known_or
 from jaxlgs.runner.loop import Options, Schedule, revive_states, run_loop, start_states
@@ -47,6 +48,7 @@ class Run:
     final_state: RunState
     burn_in: int = static_field()
     delta_source: str | None = static_field()
+    _witness: Witness | None = host_field()
 
 
 def run_chains(
@@ -111,7 +113,7 @@ def run_chains(
         *inputs, devices=devices, is_large=num_chains > _FEW_CHAINS
     )
     end = RunState(states, start.num_moves + num_moves)
-    return Run(positions, accepted, moved, means, end, burn_in, delta_source)
+    return Run(positions, accepted, moved, means, end, burn_in, delta_source, Witness.of(algorithm))
 
 
 def _starting_point(

@@ -77,6 +77,14 @@ def test_stuck_chains_get_a_warning_and_rightly_still_ones_do_not(command):
     assert still.err == "" and "R-hat       1.000" in still.out and "nan" not in still.out
 
 
+def test_chains_that_move_in_one_coordinate_only_get_a_warning(command):
+    Path("flat.txt").write_text("0.05 0 0\n0 0.05 0\n0 0 1\n")
+    line = "sample flat.txt --sigma 0.05 --method smk --samples 160 --chains 16 --center 0 0"
+    trapped, still = command(f"{line} 0.5"), command(f"{line} 0.1")
+    assert "stuck: they miss" in trapped.err and "R-hat       inf" in trapped.out
+    assert "they miss" not in still.err and "inf" not in still.out
+
+
 def test_delta_tabulates_and_finds_the_peak(command):
     result = command("delta E8 D4 --s 0.5 1 2 --output table.csv --plot curves.png")
     assert "1/δ = 2.259266 at σ = 0.39894, s = 1\n" in result.out

@@ -142,3 +142,9 @@ def test_coupling_refuses_chains_that_never_move(key):
     algorithm = lgs.smk(cases.Case([[1.2, 0], [0.5, 0.8]], 0.03, [0.6, 0]).target())
     with pytest.raises(ValueError, match="say nothing of convergence"):
         lgs.coupled_total_variation(key, algorithm, 20_000)
+
+
+def test_coupling_sees_a_mode_that_the_chains_never_reach(key):
+    algorithm = lgs.smk(cases.Case([[0.2, 0], [0, 1]], 0.17, [0, 0.5]).target())
+    with pytest.raises(ValueError, match=r"total variation may still be 0\.(49|5)"):
+        lgs.coupled_total_variation(key, algorithm, 20_000, max_moves=200)
