@@ -21,12 +21,21 @@ _OPENING = re.compile(
 )
 _TOKEN = re.compile(rf"{_NAME}\(|[\[\]{{}}();,]|[^\s\[\]{{}}();,|\"]+")
 _SAGE_FILLER = re.compile(r"\s*(?:\[[-+]+\]|Standard scalar product)")
-# Any other function, such as Transpose or DiagonalMatrix, would change what the entries mean.
 _CONSTRUCTOR = re.compile(
     r"(?:\w+\.)*(?:(?:immutable|mutable|integer|symmetric|from_)?(?:dense)?matrix|(?:fmp[zq]_)?mat"
     r"|(?:as|nd)?array|tensor|vector|list|(?:integer|integral)?lattice(?:with(?:basis|gram))?)",
     re.I,
 )
+# A name with one of these words, such as DiagonalMatrix or mattranspose, changes the entries.
+_OPERATION = re.compile(
+    r"(?:mat|qf)?(?:\w*transpos\w+|p?inv|inverse|dual|diag\w*|adj\w*|ker|kernel|null\w*|complement"
+    r"|chol\w*|sqrtm?|expm?|logm?|power|abs|round|floor|ceil|neg\w*|scale\w*|normali[sz]e\w*"
+    r"|toeplitz|hankel|circulant|companion|vander\w*|kron\w*|block|tri[ul]|triangular\w*|flip\w*"
+    r"|rot|rotate|reverse|col|cols|columns?|ortho\w*|schmidt|qr|qary|smith|snf|echelon\w*|rref)"
+    r"|qf\w+",
+    re.I,
+)
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _MODULAR_RING = re.compile(r"GF|FiniteField|Zmod|IntegerModRing|Integers|IntegerRing|Residue\w+")
 _IDLE_ARGUMENT = re.compile(rf"(?:dtype=|sparse=)?{_NAME}|[,\n]")
 
@@ -147,10 +156,21 @@ def _flat_rows(group: _Group, is_alone: bool) -> list[Row]:
     return rows
 
 
+def _is_wrapper(call: _Group) -> bool:
+    """Whether an unknown function only wraps literal entries, as each library's own type does."""
+    words = _WORD.findall(call.function.rpartition(".")[2])
+    return (
+        not any(map(_OPERATION.fullmatch, words))
+        and all(_IDLE_ARGUMENT.fullmatch(text) for _, text in call.tokens)
+        and not any(group.function for group in call.groups[-1:])
+    )
+
+
 def _constructed(call: _Group) -> Block:
     """A constructor takes a ring, which is ignored, then up to two sizes, then the entries."""
     place, name = f"line {call.line}", call.function
-    if not _CONSTRUCTOR.fullmatch(name):
+    is_known = _CONSTRUCTOR.fullmatch(name) is not None
+    if not (is_known or _is_wrapper(call)):
         raise Refusal(f"{place}: the function {name} is not evaluated", "write out its result")
     rings = [group for group in call.groups[:-1] if group.function and not group.groups]
     if any(_MODULAR_RING.fullmatch(ring.function) and ring.tokens for ring in rings):
@@ -163,6 +183,8 @@ def _constructed(call: _Group) -> Block:
     blocks = _blocks(call.groups[len(rings) :], is_alone=not sizes)
     if len(blocks) != 1 or len(sizes) != len(words):
         raise Refusal(f"{place}: {name} has arguments besides a ring, a size and the entries")
+    if not is_known:  # its name settles nothing: GramMatrix(B) may be given a basis
+        return blocks[0]
     rows, is_symmetric = blocks[0].rows, bool(re.search("symmetric|gram", name, re.I))
     count = sum(len(row.cells) for row in rows)
     if len(sizes) == 1 and not is_symmetric and count != sizes[0] ** 2:

@@ -20,7 +20,7 @@ _ROLES = {
     "target": r"(?:target|cent(?:er|re))(?: vector| point)?|[tc]",
 }
 _MENTIONS_GRAM = re.compile(
-    r"(?<![a-z])(?:gram(?!\W*schmidt|m[ae])|inner.product|quadratic.form)", re.I
+    r"(?<![a-z])(?:gram(?!\W*schmidt|m(?:ar|atic|e))|inner.product|quadratic.form)", re.I
 )
 _MODULUS = re.compile(r"\b(?:(?:q|modulus)\s*[:=]|LWE\b)", re.I)
 _DENOMINATOR = re.compile(r"[a-z ]*denominator\s*[:=]", re.I)

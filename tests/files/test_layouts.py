@@ -90,6 +90,21 @@ def test_a_gram_matrix_that_says_so_is_read_as_one(read, name):
         read(GRAMS[name], layout="rows")
 
 
+@pytest.mark.parametrize(
+    "name", ["Foo", "np.float64", "torch.FloatTensor", "pd.DataFrame", "csr_matrix", "LLL"]
+)
+def test_any_name_may_wrap_the_entries(read, name):
+    for arguments in (ROWS, f"ZZ, {ROWS}", f"{ROWS}, dtype=int32", "[3 1 0; -1 4 2]"):
+        assert read(f"B = {name}({arguments});").basis.T.tolist() == ROWS
+
+
+def test_an_unknown_name_does_not_settle_the_layout(read):
+    assert read(f"GramMatrix({ROWS})").basis.T.tolist() == ROWS
+    assert_has_gram(read(f"GramMatrix({GRAM})", layout="gram"), GRAM)
+    with pytest.raises(ValueError, match="ambiguous"):
+        read(f"GramMatrix({GRAM})")
+
+
 def test_a_basis_is_measured_by_the_inner_product_after_it(read):
     lattice = read(f"Basis:\n( 3 1 0)\n(-1 4 2)\n\nInner Product Matrix:\n{PRINTED}")
     assert_has_gram(lattice, np.array(ROWS) @ GRAM @ np.array(ROWS).T)
@@ -170,6 +185,11 @@ def test_the_commands_use_the_target_unless_given_a_centre(command):
         ("Matrix(2, [3,1,0,-1,4,2])", "ambiguous.*both sizes"),
         (f"Transpose(Matrix({GRAM}))", "Transpose is not evaluated"),
         ("DiagonalMatrix([1, 2])", "not evaluated"),
+        (f"mattranspose({GRAM})", "not evaluated"),
+        (f"np.linalg.inv({GRAM})", "not evaluated"),
+        (f"column_matrix({ROWS})", "not evaluated"),
+        (f"Foo(3, {GRAM})", "not evaluated"),
+        (f"Foo(Matrix({GRAM}))", "not evaluated"),
         (f"Basis:\n{PRINTED}Basis Denominator: 2\nInner Product Matrix:\n{PRINTED}", "line 5"),
         (f"{FPLLL}[1 2]", "target has 2 entries"),
         (f"{FPLLL}norms = [1 2 3]", "unclear what the vector"),
