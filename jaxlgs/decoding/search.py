@@ -14,7 +14,7 @@ from jaxlgs.core.compiling import program
 from jaxlgs.core.devices import Devices, Tiling, placed_by, tile_lanes
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.core.tracing import in_units
-from jaxlgs.klein.kernel import Sweep, excess_square, retrace_from, sweep_from
+from jaxlgs.klein.kernel import excess_square, retrace_from, sweep_from
 from jaxlgs.klein.plan import KleinPlan
 from jaxlgs.klein.readout import Draws, Readout
 from jaxlgs.lattices.frame import Center, Frame, Placement
@@ -143,24 +143,25 @@ def _search(
         zero, references = jnp.zeros((plan.dimension, 1)), jnp.repeat(offsets, lanes, axis=1)
         margin = 16 * jnp.finfo(zero.dtype).eps  # or rounding might trade a point for a worse one
 
-        def improve(number: jax.Array, best: Sweep) -> Sweep:
+        def improve(number: jax.Array, best: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            _, deviations = best
             rung = plan._replace(table=tables[number % len(tables)])
             drawn = sweep_from(rung, centres.child(number), zero, references)
             # Distances are measured from the best so far, so that no common term is formed.
-            gaps = drawn.deviations.reshape(*offsets.shape, lanes) - best.deviations[..., None]
-            gaps, rests = norms * gaps, norms * (best.deviations - offsets)[..., None]
+            gaps = drawn.deviations.reshape(*offsets.shape, lanes) - deviations[..., None]
+            gaps, rests = norms * gaps, norms * (deviations - offsets)[..., None]
             growth = excess_square(gaps, rests) + margin * gaps * gaps
             growth = growth.sum(axis=0)
             if skip_origin:
                 growth = jnp.where((drawn.steps != 0).any(axis=0)[None], growth, jnp.inf)
             winners = growth.argmin(axis=1) + lanes * jnp.arange(len(numbers))
-            found = jax.tree.map(lambda leaf: leaf[..., winners], drawn._replace(log_weight=None))
+            found = drawn.steps[..., winners], drawn.deviations[..., winners]
             return jax.tree.map(
                 functools.partial(jnp.where, growth.min(axis=1)[None] < 0), found, best
             )
 
-        first = retrace_from(plan, start, zero, offsets)._replace(log_weight=None)
-        return jax.lax.fori_loop(0, rounds, improve, first).steps.T
+        first = retrace_from(plan, start, zero, offsets)
+        return jax.lax.fori_loop(0, rounds, improve, (first.steps, first.deviations))[0].T
 
     plan, offsets, start = search.plan, search.offsets, search.start
     tables = jax.vmap(plan.table_for)(search.widths)
