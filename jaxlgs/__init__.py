@@ -46,6 +46,7 @@ from jaxlgs.samplers.chain import Chain
 from jaxlgs.samplers.gibbs import gibbs
 from jaxlgs.samplers.mhk import mhk
 from jaxlgs.samplers.mtmk import mtmk
+from jaxlgs.samplers.particle import particle_mhk
 from jaxlgs.samplers.smk import smk
 from jaxlgs.theta.flatness import flatness_factor, log_flatness_factor, smoothing_parameter
 from jaxlgs.theta.jacobi import log_theta2, log_theta3, log_theta4
@@ -96,6 +97,7 @@ __all__ = [
     "moments",
     "mtmk",
     "named_lattice",
+    "particle_mhk",
     "qary_lattice",
     "read_centers",
     "read_lattice",

@@ -45,17 +45,16 @@ class Envelope(NamedTuple):
 
 class EnvelopePlan(NamedTuple):
     envelope: Envelope
-    log_total: AnyArray  # the envelope's mass, within the span
+    log_total: AnyArray  # the envelope's mass, over the term of Babai's point
     log_acceptance: float | None  # a bound or a pilot's estimate, if the target is concrete
 
 
 def plan_envelope(problem: Problem) -> EnvelopePlan:
     widths, offset = problem.widths, problem.placement.offset
     plain = Envelope.plain(problem)
-    log_babai = -((offset / widths) ** 2).sum() / 2
     log_total = log_level_bounds(problem).sum()
     if is_traced(widths, offset):
-        return EnvelopePlan(plain, log_babai + log_total, None)
+        return EnvelopePlan(plain, log_total, None)
     moving, still = ~problem.is_still, problem.is_still
     # Still levels take their nearest step often enough, and the others then stand alone.
     log_floor = log_delta_floor_at(widths[moving], offset[moving]) if moving.any() else 0.0
@@ -64,13 +63,13 @@ def plan_envelope(problem: Problem) -> EnvelopePlan:
         log_delta_floor(widths[moving], is_centred=False),
     )
     if log_floor > _LOG_GOOD_ACCEPTANCE:
-        return EnvelopePlan(plain, log_babai + log_total, log_floor)
+        return EnvelopePlan(plain, log_total, log_floor)
 
     with jax.core.eval_context():  # the pilots must run now, even inside a caller's jit
         root = Frontier(problem.free_prefix[None], np.array([log_total]))
         frontier, log_acceptance = _grow(problem, root, log_floor)
     tree = None if frontier is root else PrefixTable.of(frontier)
-    return EnvelopePlan(plain._replace(tree=tree), log_babai + frontier.log_total, log_acceptance)
+    return EnvelopePlan(plain._replace(tree=tree), frontier.log_total, log_acceptance)
 
 
 @jax.jit

@@ -33,7 +33,7 @@ class Sweep(NamedTuple):
     log_weight: jax.Array  # log ∏ ρ(Z) at the centres met over that at 0, less any common term
 
 
-class _Span(NamedTuple):
+class Span(NamedTuple):
     """A run of consecutive levels, with the effect of all later levels folded into `base`."""
 
     first: Any
@@ -43,10 +43,10 @@ class _Span(NamedTuple):
     reference: jax.Array | None
     prefix: jax.Array | None
 
-    def part(self, start: jax.Array, size: int) -> "_Span":
+    def part(self, start: jax.Array, size: int) -> "Span":
         rows = functools.partial(_slice, start=start, size=size)
         square = jax.tree.map(lambda matrix: rows(rows(matrix), axis=1), self.coupling)
-        return _Span(self.first + start, square, *jax.tree.map(rows, self[2:]))
+        return Span(self.first + start, square, *jax.tree.map(rows, self[2:]))
 
 
 def _slice(array: jax.Array, start: Any, size: int, axis: int = 0) -> jax.Array:
@@ -96,7 +96,7 @@ def _join(whole: Sweep, part: Sweep, start: jax.Array) -> Sweep:
     return Sweep(steps, _place(whole.deviations, part.deviations, start), part.log_weight)
 
 
-def _sweep_block(span: _Span, stream: Stream, log_weight: jax.Array) -> Sweep:
+def sweep_block(span: Span, stream: Stream, log_weight: jax.Array) -> Sweep:
     size = len(span.table)
     pairs = span.first // 2 + jnp.arange(size // 2, dtype=jnp.int32)
     uniforms = jax.vmap(functools.partial(stream.signed_uniform_pair, Purpose.LEVEL))(pairs)
@@ -131,11 +131,11 @@ def _sweep_block(span: _Span, stream: Stream, log_weight: jax.Array) -> Sweep:
 
 
 def _sweep_parts(
-    span: _Span, stream: Stream, log_weight: jax.Array, part_sizes: tuple[int, ...]
+    span: Span, stream: Stream, log_weight: jax.Array, part_sizes: tuple[int, ...]
 ) -> Sweep:
     """Sweeps the span in parts of the first size, each of them in parts of the next, and so on."""
     if not part_sizes:
-        return _sweep_block(span, stream, log_weight)
+        return sweep_block(span, stream, log_weight)
     size, part_size = len(span.table), part_sizes[0]
 
     def visit(count: jax.Array, done: Sweep) -> Sweep:
@@ -171,7 +171,7 @@ def sweep_from(
 ) -> Sweep:
     """`sweep` round the offsets `base + reference`, with deviations that leave the latter out."""
     columns = jax.tree.map(functools.partial(_pad_levels, plan), (base, reference, prefix))
-    span = _Span(jnp.int32(0), plan.coupling, plan.table, *columns)
+    span = Span(jnp.int32(0), plan.coupling, plan.table, *columns)
     log_weight = jnp.zeros(stream.lane.shape, base.dtype)
     done = _sweep_parts(span, stream, log_weight, plan.blocking.part_sizes)
     return Sweep(done.steps[: plan.dimension], done.deviations[: plan.dimension], done.log_weight)
@@ -186,6 +186,12 @@ def retrace_from(plan: KleinPlan, steps: jax.Array, base: jax.Array, reference: 
     log_factors = log_mass_over_nearest(widths, fraction) - log_peak_mass(widths)
     log_factors -= excess_square(drift, reference) / (2 * widths**2)
     return Sweep(steps, (steps - nearest) - drift, log_factors.sum(axis=0))
+
+
+def log_terms(plan: KleinPlan, drawn: Sweep) -> jax.Array:
+    """Each point's own term of the mean weight, for a sweep from `plan.split_offset()`."""
+    squares = excess_square(drawn.deviations, -plan.split_offset()[1])
+    return -matmul(plan.widths**-2, squares) / 2 - log_peak_mass(plan.widths).sum()
 
 
 def sweep(

@@ -1,10 +1,13 @@
 """Walking Klein's tree breadth first on the host."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from jaxlgs.core.arrays import AnyArray
 from jaxlgs.core.errors import BudgetError
 
-_BEAM_WIDTH = 2048
+_BEAM_WIDTH = 1024
 
 
 def children_within(
@@ -40,23 +43,40 @@ def points_in_ball(
     return points
 
 
-def gain_on_babai(triangle: np.ndarray, offset: np.ndarray) -> float:
-    """How far a beam search lowers ‖triangle · x − diagonal · offset‖² from its value at 0."""
+class Beam(NamedTuple):
+    """What a beam search kept and dropped. Squared distances are less those of Babai's point."""
+
+    points: AnyArray  # rows, with Babai's first
+    excess: AnyArray
+    cutoffs: AnyArray  # each level dropped only prefixes of at least this excess
+    num_parents: AnyArray  # whose children they were
+
+
+def beam_search(triangle: np.ndarray, offset: np.ndarray, width: int) -> Beam:
+    """The x that it finds with small ‖triangle · x − diagonal · offset‖²; Babai's is 0."""
     n = len(triangle)
-    points, used = np.zeros((1, n)), np.zeros(1)
-    width = max(min(_BEAM_WIDTH, 2**22 // max(n * n, 1)), 1)
+    points, used, cutoffs, num_parents = np.zeros((1, n)), np.zeros(1), np.zeros(n), np.zeros(n)
     for level in reversed(range(n)):
-        spacing = triangle[level, level]
-        pulls = points @ triangle[level] / spacing
-        parents, values = children_within(offset[level] - pulls, np.ones_like(pulls), np.inf)
+        spacing, own = triangle[level, level], offset[level]
+        pulls = points[:, level:] @ triangle[level, level:] / spacing
+        spans = 1 + np.sqrt(width / np.arange(1, len(used) + 1))  # better parents get more
+        parents, values = children_within(own - pulls, spans, np.inf)
         moved = values + pulls[parents]
-        totals = used[parents] + (moved * spacing) * ((moved - 2 * offset[level]) * spacing)
-        babai = np.argmin(np.where(parents == 0, totals, np.inf))
-        order = np.argsort(totals)[:width]
-        kept = np.concatenate([[babai], order[order != babai]])
+        totals = used[parents] + (moved * spacing) * ((moved - 2 * own) * spacing)
+        ranks = np.where((parents == 0) & (values == 0), -np.inf, totals)
+        best = np.argpartition(ranks, min(width, len(ranks) - 1))[: width + 1]
+        kept, dropped = np.split(best[np.argsort(ranks[best])], [width])
+        unborn = used + (spans**2 - own**2) * spacing**2
+        cutoffs[level], num_parents[level] = totals[dropped].min(initial=unborn.min()), len(used)
         points, used = points[parents[kept]], totals[kept]
         points[:, level] = values[kept]
-    return float(-used.min())
+    return Beam(points, used, cutoffs, num_parents)
+
+
+def gain_on_babai(triangle: np.ndarray, offset: np.ndarray) -> float:
+    """How far a quick beam search lowers the squared distance from Babai's."""
+    width = max(min(_BEAM_WIDTH, 2**22 // max(len(triangle) ** 2, 1)), 1)
+    return float(-beam_search(triangle, offset, width).excess.min())
 
 
 def near_squared_distance(triangle: np.ndarray, center: np.ndarray) -> float:

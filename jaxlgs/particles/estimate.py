@@ -1,25 +1,32 @@
-"""The mass in any dimension, by sequential Monte Carlo over Klein's levels."""
+"""The mass in any dimension: the known points exactly, and the rest by particles."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_real, nan_unless
-from jaxlgs.core.compiling import compiled
-from jaxlgs.core.streams import Purpose, Stream, key_words
-from jaxlgs.core.tracing import forbid_derivative
+from jaxlgs.core.arrays import as_real, namespace, nan_unless
+from jaxlgs.core.compiling import program
+from jaxlgs.core.devices import Tiling, tile_lanes
+from jaxlgs.core.streams import Stream, key_words
+from jaxlgs.core.tracing import forbid_derivative, to_device
 from jaxlgs.distribution import Form, LatticeGaussian
-from jaxlgs.integers.inversion import draw_level
-from jaxlgs.integers.normalizer import log_level_mass, log_peak_mass
-from jaxlgs.klein.envelope import Envelope, plan_envelope
-from jaxlgs.klein.kernel import split_centers
-from jaxlgs.prepare.problem import prepare
+from jaxlgs.lattices.enumeration import Beam
+from jaxlgs.particles.known import Tally, find_points, is_among, tally
+from jaxlgs.particles.lookahead import reduced_dual
+from jaxlgs.particles.sweep import Course, effective_size, log_weight_unit
+from jaxlgs.prepare.plan import KleinPlan
+from jaxlgs.prepare.problem import Problem, prepare
 
 # Particles that share ancestors are not independent, so the error comes from separate islands.
 _ISLANDS = 32
+# Where a few islands carry the estimate, the truth may be this many times as large.
+_LOG_UNSEEN_TAIL = math.log(30)
+_LARGEST_DOUBT = 0.5
 _without_derivative = forbid_derivative(
     "estimate_log_mass is not differentiable", "use log_mass or expectation"
 )
@@ -32,20 +39,15 @@ class Estimate(NamedTuple):
     standard_error: jax.Array
 
 
-class _Particles(NamedTuple):
-    steps: jax.Array  # a row each, so that resampling copies whole rows; zero until drawn
-    free_levels: jax.Array  # levels from here up belong to the particle's prefix
-    nearest: jax.Array
-    fraction: jax.Array
-
-
 def estimate_log_mass(key: jax.Array, target: LatticeGaussian, num_particles: int) -> Estimate:
     """Estimates `target.log_mass()` in any dimension, with a standard error.
 
-    The error is infinite where a few particles carry the whole estimate, or all follow one path
-    that the bound cannot confirm. Then use more particles or a better-reduced basis.
+    The origin, Babai's point and the near points that a search finds are summed exactly, so the
+    value is never below their mass. Particles with lookahead estimate the rest. The error is
+    infinite where a few particles carry the estimate, or where one point that the search could
+    not reach might outweigh it. Then use more particles or a better-reduced basis.
 
-    >>> target = lgs.LatticeGaussian(lgs.named_lattice("E8"), sigma=0.4)
+    >>> target = lgs.LatticeGaussian(lgs.named_lattice("Leech"), sigma=0.4)
     >>> estimate = lgs.estimate_log_mass(jax.random.key(0), target, 10_000)
     >>> bool(abs(estimate.value - target.log_mass()) < 5 * estimate.standard_error)
     True
@@ -55,84 +57,57 @@ def estimate_log_mass(key: jax.Array, target: LatticeGaussian, num_particles: in
     checks.require_memory(
         2 * num_particles * target.lattice.dimension, "the particles", "use fewer"
     )
-    planned = plan_envelope(prepare(form, may_reduce=True))
-    estimate = log_mean_weight(key_words(key), planned.envelope, num_particles)
-    value = estimate.value + as_real(planned.log_total) + form.log_outside_factor()
-    rounding = jnp.finfo(value.dtype).eps * jnp.abs(value)
-    return _without_derivative(Estimate(value, estimate.standard_error + rounding))
+    problem = prepare(form, may_reduce=True)
+    estimates = estimate_over_babai(key_words(key), [problem], find_points(problem), num_particles)
+    log_babai = as_real(problem.log_babai) + form.log_outside_factor()
+    value = estimates.value[0] + log_babai
+    rounding = 4 * jnp.finfo(value.dtype).eps * (1 + jnp.abs(value) + jnp.abs(log_babai))
+    return _without_derivative(Estimate(value, estimates.standard_error[0] + rounding))
 
 
-def _resample(log_weights: jax.Array, uniforms: jax.Array) -> jax.Array:
-    """Systematic resampling within each island, as indices into all the particles."""
-    size = log_weights.shape[1]
-    cumulative = jnp.cumsum(jax.nn.softmax(log_weights, axis=1), axis=1)
-    marks = (jnp.arange(size, dtype=uniforms.dtype)[None] + uniforms[:, None]) / size
-    chosen = jax.vmap(jnp.searchsorted)(cumulative, marks * cumulative[:, -1:])
-    starts = size * jnp.arange(_ISLANDS, dtype=chosen.dtype)
-    return (jnp.minimum(chosen, size - 1) + starts[:, None]).ravel()
+def estimate_over_babai(
+    words: jax.Array, problems: Sequence[Problem], beam: Beam, num_particles: int
+) -> Estimate:
+    """The log mass over Babai's term, for problems that differ only in σ, the widest last."""
+    rows = [(each.widths, log_weight_unit(each), tally(each, beam)) for each in problems]
+    stacked = jax.tree.map(lambda *leaves: namespace(*leaves).stack(leaves), *rows)
+    inputs = words, problems[-1].plan, *jax.lax.stop_gradient(to_device((beam.points, stacked)))
+    return _estimate(*inputs, num_particles // _ISLANDS, devices=None, is_large=False)
 
 
-def _effective_size(log_weights: jax.Array) -> jax.Array:
-    return 1 / (jax.nn.softmax(log_weights, axis=-1) ** 2).sum(axis=-1)
+@program("size")
+def _estimate(
+    words: jax.Array, plan: KleinPlan, points: jax.Array, rows: Any, size: int, mesh: Mesh | None
+) -> Estimate:
+    dual = reduced_dual(plan)
+    tiling = Tiling.of(_ISLANDS, max(tile_lanes(plan.dimension) // size, 1), mesh)
+
+    def on_tile(shared: Any, islands: jax.Array, _: None) -> jax.Array:
+        course, stream, points = shared
+        swarm = course.run(stream.at_lanes(islands), size)
+        log_weights = jnp.where(is_among(swarm.steps, points), -jnp.inf, swarm.log_weights)
+        return swarm._replace(log_weights=log_weights).log_estimates()
+
+    def at_one_width(numbered: Any) -> Estimate:
+        number, (widths, log_unit, sums) = numbered
+        course = Course.at(plan._replace(widths=widths), dual)
+        shared = course, Stream.from_words(words).child(number), points
+        return _combine(tiling.map(on_tile, shared) + log_unit, sums, size * _ISLANDS)
+
+    return nan_unless(plan.is_valid, jax.lax.map(at_one_width, (jnp.arange(len(rows[0])), rows)))
 
 
-@compiled("num_particles")
-def log_mean_weight(words: jax.Array, envelope: Envelope, num_particles: int) -> Estimate:
-    """The logarithm of the mean weight of the envelope's draws."""
-    plan, size = envelope.plan, num_particles // _ISLANDS
-    n, count = plan.dimension, size * _ISLANDS
-    stream = Stream.from_words(words).at_lanes(jnp.arange(count))
-    prefix = jnp.broadcast_to(envelope.prefix(stream), (n, count))
-    is_still = jnp.isinf(envelope.free_prefix[:, 0])
-    Carry = tuple[_Particles, jax.Array]
-
-    def log_means(log_weights: jax.Array) -> jax.Array:
-        return jax.nn.logsumexp(log_weights, axis=1) - math.log(size)
-
-    def visit(carry: Carry, level: jax.Array) -> tuple[Carry, None]:
-        particles, log_weights = carry
-        coupling = jax.tree.map(lambda matrix: matrix[level, :n], plan.coupling)
-        nearest, fraction, _ = split_centers(coupling, plan.offset[level], particles.steps.T)
-        particles = particles._replace(nearest=nearest, fraction=fraction)
-        # A level's weight depends on its centre alone, so resampling can come before its draw.
-        gain = log_level_mass(plan.widths[level], fraction) - log_peak_mass(plan.widths[level])
-        is_weighted = (level < particles.free_levels) & ~is_still[level]
-        log_weights += jnp.where(is_weighted, gain, 0).reshape(_ISLANDS, size)
-
-        def resample(carry: Carry) -> Carry:
-            islands = stream.at_lanes(jnp.arange(_ISLANDS))
-            chosen = _resample(carry[1], jnp.abs(islands.signed_uniform(Purpose.ACCEPT, level)))
-            evened = jnp.broadcast_to(log_means(carry[1])[:, None], carry[1].shape)
-            return jax.tree.map(lambda leaf: leaf[chosen], carry[0]), evened
-
-        particles, log_weights = jax.lax.while_loop(
-            lambda carry: _effective_size(carry[1]).mean() < size / 2,
-            resample,
-            (particles, log_weights),
-        )
-        draw = draw_level(
-            plan.table[level],
-            particles.fraction,
-            stream.signed_uniform(Purpose.LEVEL, level),
-            lambda: stream.coarse_uniform(level),
-        )
-        is_free = level < particles.free_levels
-        step = jnp.where(is_free, particles.nearest + draw.step, particles.steps[:, level])
-        return (particles._replace(steps=particles.steps.at[:, level].set(step)), log_weights), None
-
-    zeros = jnp.zeros(count)
-    is_fixed = jnp.isfinite(prefix)
-    start = _Particles(jnp.where(is_fixed, prefix, 0).T, (~is_fixed).sum(axis=0), zeros, zeros)
-    (_, log_weights), _ = jax.lax.scan(
-        visit, (start, zeros.reshape(_ISLANDS, size)), jnp.arange(n), reverse=True
-    )
-
-    islands = log_means(log_weights)
-    value = jax.nn.logsumexp(islands) - math.log(_ISLANDS)
-    spread = jnp.exp(islands - value).std(ddof=1)
-    # A branch rarer than one particle in all can go unseen, which the second term allows for.
-    error = jnp.hypot(spread / math.sqrt(_ISLANDS), 1 / count)
-    is_one_path = (spread < 1e-3) & (value < -math.log(count))
-    is_lopsided = _effective_size(islands) < _ISLANDS / 8
-    error = jnp.where(is_one_path | is_lopsided, jnp.inf, error)
-    return nan_unless(plan.is_valid, Estimate(value, error))
+def _combine(islands: jax.Array, sums: Tally, count: int) -> Estimate:
+    """From each island's estimate of the unknown points' mass."""
+    rest = jnp.minimum(jax.nn.logsumexp(islands) - math.log(_ISLANDS), sums.most_unknown)
+    value = jnp.logaddexp(sums.known, rest)
+    noise = jnp.exp(islands - value).std(ddof=1) / math.sqrt(_ISLANDS)
+    # Klein draws a point at least as often as its share of the envelope, so few are needles.
+    unseen = jnp.minimum(sums.needle, sums.envelope - math.log(count))
+    is_even = effective_size(islands) >= _ISLANDS / 8
+    tail = jnp.where(is_even, -jnp.inf, jnp.maximum(rest + _LOG_UNSEEN_TAIL, sums.typical))
+    # A branch rarer than one particle in all can go unseen too.
+    doubt = jnp.exp(jnp.maximum(unseen, tail) - value) + 1 / count
+    error = jnp.where(doubt < _LARGEST_DOUBT, jnp.hypot(noise, doubt), jnp.inf)
+    proved = jax.nn.softplus(sums.most_unknown - sums.known)
+    return Estimate(value, jnp.where(proved < _LARGEST_DOUBT, jnp.fmin(error, proved), error))

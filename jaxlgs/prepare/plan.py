@@ -58,7 +58,7 @@ class KleinPlan(NamedTuple):
 
     def table_for(self, widths: jax.Array) -> jax.Array:
         """A replacement for `table` at other widths, none wider than the plan was checked for."""
-        return _padded_table(widths, len(self.offset))
+        return padded_table(widths, len(self.offset))
 
     @property
     def offset_column(self) -> jax.Array:
@@ -67,8 +67,7 @@ class KleinPlan(NamedTuple):
     def split_offset(self) -> tuple[jax.Array, jax.Array]:
         """The offset as a base and a reference, which is zero but on far levels."""
         offset = self.offset_column
-        is_far = jnp.abs(offset) > _FAR * self.widths[:, None]
-        reference = jnp.where(is_far, offset - jnp.round(offset), 0)
+        reference = jnp.where(is_far(offset, self.widths[:, None]), offset - jnp.round(offset), 0)
         return offset - reference, reference
 
     def centred(self) -> "KleinPlan":
@@ -76,7 +75,11 @@ class KleinPlan(NamedTuple):
         return self._replace(offset=jnp.zeros_like(self.offset))
 
 
-def _padded_table(widths: AnyArray, size: int) -> AnyArray:
+def is_far(offset: AnyArray, widths: AnyArray) -> AnyArray:
+    return abs(offset) > _FAR * widths
+
+
+def padded_table(widths: AnyArray, size: int) -> AnyArray:
     return tabulate(
         namespace(widths).pad(widths, (0, size - len(widths)), constant_values=NARROWEST)
     )
@@ -136,5 +139,5 @@ def plan_levels(levels: GramSchmidt, widths: AnyArray, offset: AnyArray) -> Klei
         lambda array: namespace(array).pad(array, (0, size - len(array))), (coupling, offset)
     )
     widths, anchor = namespace(widths).maximum(widths, NARROWEST), np.zeros(len(widths), int)
-    table = _padded_table(widths, size)
+    table = padded_table(widths, size)
     return to_device(KleinPlan(coupling, table, offset, widths, anchor, is_valid))

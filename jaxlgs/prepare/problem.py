@@ -51,6 +51,11 @@ class Problem:
         """The kernel's prefix that fixes no step, and spares rejection the still levels."""
         return namespace(self.is_still).where(self.is_still, np.inf, np.nan)
 
+    @property
+    def log_babai(self) -> AnyArray:
+        """The logarithm of the term of Babai's point, within the span."""
+        return -((self.placement.offset / self.widths) ** 2).sum() / 2
+
     def anchor(self) -> tuple[jax.Array, AnyArray]:
         """Babai's point in the caller's basis, and whether the draws round it fit the integers."""
         frame = self.frame

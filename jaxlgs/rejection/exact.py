@@ -20,7 +20,8 @@ from jaxlgs.core.tracing import known_or, require
 from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.klein.envelope import Envelope, plan_envelope
 from jaxlgs.klein.readout import Draws, Readout, checked_num_samples
-from jaxlgs.particles.estimate import log_mean_weight
+from jaxlgs.particles.estimate import estimate_over_babai
+from jaxlgs.particles.known import find_points
 from jaxlgs.prepare.problem import Problem, prepare
 
 # The default budget: this many trials a draw, or this many operations in all if that is more.
@@ -120,13 +121,14 @@ def exact_sampler(target: LatticeGaussian) -> ExactSampler:
 
 
 def plan_rejection(problem: Problem) -> ExactSampler:
-    readout, (envelope, _, log_acceptance) = Readout.of(problem), plan_envelope(problem)
+    readout, (envelope, log_total, log_acceptance) = Readout.of(problem), plan_envelope(problem)
     if log_acceptance is None:
         return ExactSampler(envelope, readout, as_real(0.0))
     if log_acceptance < _UNSURE_BELOW:  # a plain pilot rarely meets the draws that matter
         with jax.core.eval_context():
-            estimate = log_mean_weight(jnp.zeros(2, jnp.uint32), envelope, 2048)
-        log_acceptance = max(log_acceptance, float(estimate.value))
+            words, known = jnp.zeros(2, jnp.uint32), find_points(problem)
+            log_mass = float(estimate_over_babai(words, [problem], known, 2048).value[0])
+        log_acceptance = min(max(log_acceptance, log_mass - log_total), 0)
     digits = -log_acceptance / math.log(10)
     if digits > math.log10(_most_trials_per_draw()):
         raise BudgetError(

@@ -169,7 +169,7 @@ def revive_states(chain: Chain, states: Any) -> Any:
     """Keeps stored states bit for bit, unless they were computed for another target."""
     stored, fresh = lanes_last((states, jax.vmap(chain.init)(states.position)))
     is_current = jnp.ones(len(states.position), bool)
-    for old, new in zip(stored, fresh, strict=True):
-        if jnp.issubdtype(new.dtype, jnp.floating):
+    for name, old, new in zip(stored._fields, stored, fresh, strict=True):
+        if jnp.issubdtype(new.dtype, jnp.floating) and name not in chain._history_fields:
             is_current &= jnp.atleast_2d(jnp.isclose(old, new, rtol=1e-4, atol=1e-3)).all(axis=0)
     return lanes_first(select_lanes(is_current, stored, fresh))

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import chex
 import jax
@@ -27,13 +27,14 @@ class Info(NamedTuple):
 
 
 class Chain(abc.ABC):
-    """A Markov chain on coefficients, as a pytree. Build one with `mhk`, `smk`, `gibbs` or `mtmk`.
+    """A Markov chain on coefficients, as a pytree. Build one with `mhk` or its kin.
 
     Subclasses work on many lanes at once, with lanes on the last axis of every array. Their
     proposals do not depend on the state, so those of many moves can be drawn together.
     """
 
     _plan: KleinPlan
+    _history_fields: ClassVar[tuple[str, ...]] = ()  # of a state, which its position does not fix
 
     @abc.abstractmethod
     def _start(self, positions: jax.Array) -> Any:
