@@ -176,6 +176,10 @@ def offset_score(rows, sigma, centers, coefficients):
 
     The offsets uᵢ that such draws meet are independent with density mᵢ(u) = ρ_{σᵢ,u}(Z) / σᵢ√2π,
     so Σ log mᵢ(uᵢ) has a known mean and variance. Klein's offsets are uniform instead.
+
+    That is exact for centres that are a lattice point plus Gaussian noise of width σ. Uniform ones
+    serve as well only where the mass is nearly the same at all centres, which in high dimension
+    holds above σ√4π = vol^(1/n).
     """
     orthonormal, triangle = np.linalg.qr(np.asarray(rows, float).T)
     residuals = np.asarray(centers, float) - np.asarray(coefficients, float) @ np.asarray(rows)

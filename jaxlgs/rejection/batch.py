@@ -38,7 +38,6 @@ from jaxlgs.rejection.uniformity import require_few_over, require_typical_offset
 _ROUNDS = 256
 # A tile's last two or three rounds are mostly wasted, so under a cap it gets about this many.
 _ROUNDS_A_TILE = 32
-_FEWEST_LANES = 128
 _OPERATIONS_A_DRAW = 3e9
 _SUGGESTED_VARIATIONS = (1e-6, 1e-3)
 _EASIER_TARGET = ("raise sigma", "reduce the basis further (reduce_basis, with a block_size)")
@@ -152,9 +151,10 @@ def _capped_schedule(num_centers: int, n: int, trials: float) -> _Schedule:
     lanes, trials = busy_lanes(n), 2 ** round(math.log2(trials))
     if not on_cpu():  # where idle lanes cost nothing
         return _Schedule(min(lanes, num_centers), lanes)
-    tile = min(lanes * max(_ROUNDS_A_TILE // trials, 1), num_centers)
+    # Each round goes through the tile's queue, which must cost less than its sweep.
+    tile = min(lanes * max(min(_ROUNDS_A_TILE // trials, n // 8), 1), num_centers)
     needed = 2 ** round(math.log2(tile * trials / _ROUNDS_A_TILE))
-    return _Schedule(tile, int(np.clip(needed, _FEWEST_LANES, lanes)))
+    return _Schedule(tile, int(np.clip(needed, lanes // 8, lanes)))
 
 
 def _serve_rest(
@@ -194,7 +194,7 @@ def _too_costly(problem: Problem, total_variation: float | None, *causes: str) -
     remedies = [
         Remedy(
             f"for centres uniform modulo the lattice, pass total_variation={cap.total_variation:g} "
-            f"(about {cap.trials:.3g} trials a draw)"
+            f"(about {math.ceil(cap.trials):,} trials a draw)"
         )
         for cap in caps
         if cap.total_variation > asked and cap.trials <= most
