@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-SECTIONS = ("moves", "draws", "limits", "scaling", "theta", "efficiency")
+SECTIONS = ("moves", "draws", "limits", "scaling", "theta", "efficiency", "reach")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument(

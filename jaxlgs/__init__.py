@@ -19,6 +19,7 @@ from jaxlgs.convergence.delta import (
     spectral_gap_bounds,
     total_variation_bound,
 )
+from jaxlgs.convergence.particles import assess_particles
 from jaxlgs.core.errors import BudgetError
 from jaxlgs.decoding.search import closest_vector, short_vector
 from jaxlgs.distribution import LatticeGaussian
@@ -65,6 +66,7 @@ __all__ = [
     "Run",
     "RunState",
     "ThetaSeries",
+    "assess_particles",
     "babai",
     "closest_vector",
     "coupled_total_variation",

@@ -44,7 +44,9 @@ CHAINS = {
     "gibbs": lgs.gibbs,
     "mtmk": lambda target: lgs.mtmk(target, 3),
 }
+# A particle chain's state is more than its position, so it has tests of its own for the law.
 KINDS = {name: CHAINS[name] for name in ("mhk", "smk", "gibbs", "mtmk")}
+KINDS["particle"] = lambda target: lgs.particle_mhk(target, 4)
 
 
 def e8_at_s1():

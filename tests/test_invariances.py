@@ -39,6 +39,7 @@ SAMPLERS = {
     "mhk": from_chain(lgs.mhk),
     "mhk, wider": from_chain(cases.CHAINS["mhk, wider"]),
     "mtmk": from_chain(cases.CHAINS["mtmk"]),
+    "particle_mhk": from_chain(cases.KINDS["particle"]),
     "smk": from_chain(lambda target: lgs.smk(target, 2.5 * target.sigma)),
 }
 

@@ -40,11 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-trials", type=float, help="exact: the most Klein trials to plan for")
     add = parser.add_argument_group("chains").add_argument
     add("--chains", type=int, help="default: one for each 100 samples, up to 4096")
-    add("--burn-in", type=int, help=f"default: from δ for mhk and mtmk, else {BLIND_BURN_IN}")
+    add("--burn-in", type=int, help=f"default: {BLIND_BURN_IN} for smk and gibbs, else chosen")
     add("--thin", type=int, help="moves between draws (default: 1)")
-    add("--total-variation", type=float, help="what the burn-in from δ aims for (default: 1e-6)")
+    add("--total-variation", type=float, help="what a chosen burn-in aims for (default: 1e-6)")
     add("--proposal-sigma", type=float, help="mhk, smk: the proposal's width (default: σ)")
     add("--tries", type=int, help="mtmk: candidates a move (default: 8)")
+    add("--particles", type=int, help="particle: particles a move (default: 32)")
     inputs.add_lattice_options(parser, "for a file, unless the method is klein")
 
 

@@ -2,13 +2,15 @@
 
 import contextlib
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.convergence.bounds import log_beta
-from jaxlgs.convergence.curve import Assessment, assess_delta
+from jaxlgs.convergence.curve import assess_delta
+from jaxlgs.convergence.particles import assess_particles
 from jaxlgs.core import checks
 from jaxlgs.core.errors import BudgetError, Refusal, Remedy
 from jaxlgs.core.streams import Stream
@@ -17,20 +19,30 @@ from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.klein.kernel import sweep
 from jaxlgs.klein.plan import plan_klein
 from jaxlgs.lattices.distance import distance_in_span
+from jaxlgs.particles.advice import particle_remedy
 from jaxlgs.prepare.problem import prepare
 from jaxlgs.samplers.chain import Chain
 from jaxlgs.samplers.mhk import IndependentChain
 from jaxlgs.samplers.mtmk import MultipleTryChain
+from jaxlgs.samplers.particle import ParticleChain
 
 _KLEIN_DRAWS = 4096
 _LONGEST_BURN_IN = 1e9
 
 
-def burn_in_for(algorithm: Chain, total_variation: float) -> tuple[int, Assessment]:
+class BurnIn(NamedTuple):
+    moves: int
+    source: str  # "certified" or "estimated"
+    reason: str
+
+
+def burn_in_for(algorithm: Chain, total_variation: float) -> BurnIn:
     """The moves after which the chain is within `total_variation` of its target."""
+    if isinstance(algorithm, ParticleChain):
+        return _particle_burn_in(algorithm, total_variation)
     if not isinstance(algorithm, IndependentChain):
         raise Refusal(
-            "total_variation needs mhk or mtmk, whose rate is known",
+            "total_variation needs mhk, mtmk or particle_mhk, whose rate is known",
             "for smk estimate a burn-in with coupled_total_variation, and pass burn_in",
         )
     if algorithm._origin is None or is_traced(algorithm._origin, total_variation):
@@ -53,10 +65,30 @@ def burn_in_for(algorithm: Chain, total_variation: float) -> tuple[int, Assessme
             "reach guarantees that total variation",
             Remedy("use exact draws (sample)", "use --method exact"),
             Remedy("widen proposal_sigma", "widen --proposal-sigma"),
+            *particle_remedy(prepare(Form.of(target))),
             "reduce the basis",
         )
     rate = math.log1p(-min(math.exp(log_rate), 1 - 1e-15))
-    return math.ceil(math.log(epsilon) / rate), assessment
+    reason = f"1/δ = {np.exp(-assessment.value):.4g}, {assessment.source}"
+    return BurnIn(math.ceil(math.log(epsilon) / rate), assessment.source, reason)
+
+
+def _particle_burn_in(algorithm: ParticleChain, total_variation: float) -> BurnIn:
+    with jax.core.eval_context():
+        report = assess_particles(jax.random.key(0), algorithm, total_variation)
+    count, moves = report.suggested_particles, report.suggested_burn_in
+    reason = f"a spread of {report.spread:.2g} in the log estimates, estimated"
+    if report.burn_in is None:
+        cost = f"(about {moves} moves)"
+        more = Remedy(f"use {count} particles {cost}", f"use --particles {count} {cost}")
+        raise BudgetError(
+            f"no burn-in within reach gives that total variation with so few particles ({reason})",
+            *[more] * bool(count),
+            "raise sigma, or reduce the basis further",
+        )
+    if count != algorithm.num_particles:
+        reason += f"; {count} particles would need about {moves}"
+    return BurnIn(report.burn_in, report.source, reason)
 
 
 def _settled(target: LatticeGaussian) -> LatticeGaussian:

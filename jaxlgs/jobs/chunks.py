@@ -42,8 +42,8 @@ def chain_chunks(
     """Rows come draw by draw, with every chain's first draw before any chain's second."""
     n, chains, thin = algorithm._plan.dimension, settings.chains, settings.thin
     draws = ceil_divide(settings.samples, chains)
-    tries = settings.tries if settings.uses("tries") else 1
-    moves_per_chunk = max(int(_OPERATIONS / (algorithm._plan.cost * max(chains * tries, 256))), 1)
+    sweeps = max(chains * algorithm._sweeps_per_move, 256)
+    moves_per_chunk = max(int(_OPERATIONS / (algorithm._plan.cost * sweeps)), 1)
     size = _even_size(draws, min(_KEPT_VALUES / (n * chains), moves_per_chunk / thin))
     stride = thin if size > 1 else 1  # a lone draw may end a wait that other chunks began
     state = None

@@ -109,8 +109,7 @@ def _burn_in(algorithm: Chain, settings: Settings) -> tuple[int, str]:
         return settings.burn_in, "as given"
     if not settings.uses("total_variation"):
         return BLIND_BURN_IN, "a default, with no guarantee"
-    moves, delta = burn_in_for(algorithm, settings.total_variation)
-    reason = f"1/δ = {np.exp(-delta.value):.4g}, {delta.source}"
+    moves, _, reason = burn_in_for(algorithm, settings.total_variation)
     if moves > _LONGEST_AUTOMATIC_BURN_IN:
         cause = f"the burn-in would be {moves:,} moves ({reason})"
         raise BudgetError(cause, "use --method exact", "insist with --burn-in")

@@ -13,6 +13,7 @@ from jaxlgs.samplers.chain import Chain
 from jaxlgs.samplers.gibbs import gibbs
 from jaxlgs.samplers.mhk import mhk
 from jaxlgs.samplers.mtmk import mtmk
+from jaxlgs.samplers.particle import particle_mhk
 from jaxlgs.samplers.smk import smk
 
 
@@ -33,6 +34,7 @@ class Settings(NamedTuple):
     total_variation: float = 1e-6
     tries: int = 8
     max_trials: float | None = None
+    particles: int = 32
 
     def uses(self, option: str) -> bool:
         return option in METHODS[self.method].options
@@ -66,5 +68,6 @@ METHODS = {
     "smk": Method(lambda t, s: smk(t, s.proposal_sigma), (*_CHAIN, "proposal_sigma")),
     "gibbs": Method(lambda t, s: gibbs(t), _CHAIN),
     "mtmk": Method(lambda t, s: mtmk(t, s.tries), (*_KNOWN_RATE, "tries")),
+    "particle": Method(lambda t, s: particle_mhk(t, s.particles), (*_KNOWN_RATE, "particles")),
     "klein": Method(lambda t, s: Independent(lambda key, size: klein_sample(key, t, size))),
 }

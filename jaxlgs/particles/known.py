@@ -56,13 +56,18 @@ def find_points(problem: Problem) -> Beam:
     )
 
 
+def log_known_terms(problem: Problem, beam: Beam) -> AnyArray:
+    excess, widths = alike(*without_derivatives((beam.excess, problem.widths)))
+    return -excess / (2 * widths.max() ** 2)
+
+
 def _log_sum(logs: AnyArray) -> AnyArray:
     return jax.nn.logsumexp(logs) if is_traced(logs) else np.logaddexp.reduce(logs)
 
 
 def tally(problem: Problem, beam: Beam) -> Tally:
-    inputs = problem.widths, problem.placement.offset, log_level_bounds(problem), *beam[1:]
-    widths, offset, bounds, excess, cutoffs, num_parents = alike(*without_derivatives(inputs))
+    inputs = problem.widths, problem.placement.offset, log_level_bounds(problem), *beam[2:]
+    widths, offset, bounds, cutoffs, num_parents = alike(*without_derivatives(inputs))
     xp, unit = namespace(widths), 2 * widths.max() ** 2
 
     def below(terms: AnyArray) -> AnyArray:
@@ -75,7 +80,7 @@ def tally(problem: Problem, beam: Beam) -> Tally:
     shares = xp.arange(len(widths), 0, -1).astype(float) / len(widths)
     likely_reach = _SURE_SHARE * ((cutoffs / unit + own.sum() - below(own)) / shares).min()
     return Tally(
-        known=_log_sum(-excess / unit),
+        known=_log_sum(log_known_terms(problem, beam)),
         most_unknown=_log_sum(dropped + below(bounds)),
         needle=xp.minimum((below(own) - cutoffs / unit).max(), own.sum() - likely_reach),
         typical=xp.where(problem.is_still, bounds, xp.log(widths * SQRT_2PI) + halves).sum(),

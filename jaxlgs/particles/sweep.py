@@ -129,21 +129,25 @@ def effective_size(log_weights: jax.Array) -> jax.Array:
     return 1 / (jax.nn.softmax(log_weights, axis=0) ** 2).sum(axis=0)
 
 
-def choose(log_weights: jax.Array, marks: jax.Array) -> jax.Array:
-    """The particle of each group at which the share of the weight reaches each mark in (0, 1]."""
+def _shares(log_weights: jax.Array) -> jax.Array:
     cumulative = jnp.cumsum(jax.nn.softmax(log_weights, axis=0), axis=0)
-    search = jax.vmap(lambda a, v: jnp.searchsorted(a, v, method="scan_unrolled"), 1, 1)
-    return jnp.minimum(search(cumulative, marks * cumulative[-1:]), len(log_weights) - 1)
+    return cumulative / cumulative[-1:]
+
+
+def choose(log_weights: jax.Array, uniforms: jax.Array) -> jax.Array:
+    """A particle of each group, in proportion to its weight."""
+    return (_shares(log_weights)[:-1] < uniforms[None]).sum(axis=0, dtype=jnp.int32)
 
 
 def _resample(log_weights: jax.Array, uniforms: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Systematic resampling of the groups that need it: the parents' lanes, and their weights."""
     size, num_groups = log_weights.shape
-    own = jnp.arange(size, dtype=jnp.int32)[:, None]
-    chosen = choose(log_weights, (own.astype(uniforms.dtype) + uniforms[None]) / size)
+    groups = jnp.arange(num_groups, dtype=jnp.int32)[None]
+    # Slot j has the mark (j + u) / size, and its parent is the number of shares under that.
+    ends = jnp.floor(size * _shares(log_weights)[:-1] - uniforms[None]).astype(jnp.int32) + 1
+    passed = jnp.zeros(log_weights.shape, jnp.int32).at[ends, groups].add(1, mode="drop")
     is_due = effective_size(log_weights)[None] < size / 2
-    lanes = (
-        jnp.where(is_due, chosen, own) * num_groups + jnp.arange(num_groups, dtype=jnp.int32)[None]
-    )
+    own = jnp.arange(size, dtype=jnp.int32)[:, None]
+    lanes = jnp.where(is_due, jnp.cumsum(passed, axis=0), own) * num_groups + groups
     log_means = jax.nn.logsumexp(log_weights, axis=0, keepdims=True) - math.log(size)
     return lanes.ravel(), jnp.where(is_due, log_means, log_weights).ravel()

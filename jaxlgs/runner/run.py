@@ -37,7 +37,7 @@ class Run:
         and that changed the position. NaN if a traced target was bad.
     means: each chain's mean of `observable` over the draws, or None.
     final_state: pass it as `initial_state` to go on.
-    burn_in, delta_source: with `total_variation`, the burn-in chosen, and whether the δ behind
+    burn_in, delta_source: with `total_variation`, the burn-in chosen, and whether the rate behind
         it was "certified" or "estimated".
     """
 
@@ -70,8 +70,8 @@ def run_chains(
     """Runs `num_chains` independent chains, and keeps `num_draws` positions of each.
 
     Chains start at Babai's point, or at `initial_position`, of shape (n,) or (num_chains, n).
-    For `mhk` and `mtmk`, `total_variation` replaces `burn_in` with the number of moves that
-    brings every draw that close to the target. `observable(position)` is averaged as the run
+    For `mhk`, `mtmk` and `particle_mhk`, `total_variation` replaces `burn_in` with the moves that
+    bring every draw that close to the target. `observable(position)` is averaged as the run
     goes, and with `keep_draws=False` nothing else is stored.
 
     A move's random numbers depend only on the key, the chain's number and the move's number.
@@ -83,7 +83,7 @@ def run_chains(
     >>> run.positions.shape, run.burn_in, run.delta_source
     ((1000, 10, 8), 24, 'certified')
     """
-    checks.require_type(algorithm, Chain, "the algorithm must come from mhk, smk, gibbs or mtmk")
+    checks.require_type(algorithm, Chain, "the algorithm must come from mhk, smk or their kin")
     num_chains = checks.count(num_chains, "num_chains")
     num_draws = checks.count(num_draws, "num_draws")
     burn_in, thin = checks.count(burn_in, "burn_in", minimum=0), checks.count(thin, "thin")
@@ -95,8 +95,7 @@ def run_chains(
     if total_variation is not None:
         if burn_in:
             raise Refusal("total_variation chooses the burn-in", "give one of the two, not both")
-        burn_in, assessment = burn_in_for(algorithm, total_variation)
-        delta_source = assessment.source
+        burn_in, delta_source, _ = burn_in_for(algorithm, total_variation)
     start = _starting_point(algorithm, num_chains, initial_position, initial_state)
     num_moves = burn_in + thin * num_draws
     if num_moves + int(known_or(start.num_moves, 0)) > MAX_MOVES:

@@ -49,8 +49,12 @@ class Chain(abc.ABC):
         """The next state."""
 
     @property
+    def _sweeps_per_move(self) -> int:
+        return 1
+
+    @property
     def _tile_lanes(self) -> int:
-        return tile_lanes(self._plan.dimension)
+        return max(tile_lanes(self._plan.dimension) // self._sweeps_per_move, 1)
 
     def init(self, position: Any, rng_key: jax.Array | None = None) -> Any:
         """The state at the coefficients `position`. No chain needs `rng_key`."""

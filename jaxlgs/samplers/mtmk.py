@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxlgs.core import checks
-from jaxlgs.core.devices import tile_lanes
 from jaxlgs.core.pytrees import pytree, static_field
 from jaxlgs.core.streams import Purpose, Stream
 from jaxlgs.distribution import LatticeGaussian
@@ -20,8 +19,8 @@ class MultipleTryChain(IndependentChain):
     num_trials: int = static_field(default=1)
 
     @property
-    def _tile_lanes(self) -> int:
-        return max(tile_lanes(self._plan.dimension) // self.num_trials, 1)
+    def _sweeps_per_move(self) -> int:
+        return self.num_trials
 
     def _propose(self, stream: Stream) -> Any:
         shape = (self.num_trials, stream.lane.size)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxlgs.core import checks
-from jaxlgs.core.devices import tile_lanes
 from jaxlgs.core.memory import require_memory
 from jaxlgs.core.pytrees import host_field, pytree, static_field
 from jaxlgs.core.streams import Purpose, Stream
@@ -32,8 +31,8 @@ class ParticleChain(Chain):
     _history_fields: ClassVar[tuple[str, ...]] = ("log_estimate",)
 
     @property
-    def _tile_lanes(self) -> int:
-        return max(tile_lanes(self._plan.dimension) // self.num_particles, 1)
+    def _sweeps_per_move(self) -> int:
+        return self.num_particles
 
     def _start(self, positions: jax.Array) -> ParticleState:
         plan = self._plan
@@ -46,7 +45,7 @@ class ParticleChain(Chain):
     def _propose(self, stream: Stream) -> Any:
         swarm = self._course.run(stream, self.num_particles)
         mark = jnp.abs(stream.signed_uniform(Purpose.CHOICE))
-        index = choose(swarm.log_weights, mark[None])[0], jnp.arange(len(mark))
+        index = choose(swarm.log_weights, mark), jnp.arange(len(mark))
         candidate = ParticleState(
             self._positions_at(swarm.steps[index].T),
             swarm.path_weights[index],

@@ -20,6 +20,7 @@ METHODS = {
     "exact": "--method exact",
     "mhk": "--method mhk --chains 100 --thin 40",
     "smk": "--method smk --chains 100 --thin 200 --burn-in 9000",
+    "particle": "--method particle --particles 4 --chains 100 --thin 20",
 }
 SMALL_CHUNKS = {"_KEPT_VALUES": 1200, "_OPERATIONS": 2**20}
 
