@@ -56,7 +56,7 @@ def _exact(target: LatticeGaussian, settings: Settings) -> Independent:
     trials = sampler.expected_trials or 1.0
     return Independent(
         lambda key, size: sampler.sample(key, size, max_trials=100 * trials * size),
-        sampler._envelope.plan.cost * trials,
+        sampler._envelope.cost * trials,
     )
 
 

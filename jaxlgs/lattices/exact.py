@@ -137,8 +137,11 @@ class ExactMatrix:
         factor = Fraction(self.scale) / self.denominator
         return self.numerators * (factor.numerator if factor.denominator == 1 else factor)
 
+    def with_numerators(self, numerators: np.ndarray) -> "ExactMatrix":
+        return dataclasses.replace(self, numerators=numerators)
+
     def times(self, integers: np.ndarray) -> "ExactMatrix":
-        return dataclasses.replace(self, numerators=integer_product(self.numerators, integers))
+        return self.with_numerators(integer_product(self.numerators, integers))
 
     def scaled(self, factor: np.ndarray) -> "ExactMatrix":
         """Times one number, a result of `exact_array`."""

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -30,6 +31,11 @@ class Problem:
     placement: Placement
     widths: AnyArray  # σᵢ
     shift: Center | None = None
+    center: Any = None  # the `Center` that was placed, if it is known
+
+    @property
+    def sigma(self) -> AnyArray:
+        return self.widths[0] * self.frame.levels.norms[0]
 
     @functools.cached_property
     def plan(self) -> KleinPlan:
@@ -77,13 +83,20 @@ class Problem:
         return dataclasses.replace(self, widths=sigma / self.frame.levels.norms)
 
     def row(self, index: int) -> "Problem":
-        return dataclasses.replace(self, placement=Placement(*(a[index] for a in self.placement)))
+        placement = Placement(*(a[index] for a in self.placement))
+        center = jax.tree.map(lambda rows: rows[index], self.center)
+        return dataclasses.replace(self, placement=placement, center=center)
+
+    def on(self, frame: Frame) -> "Problem":
+        """The same target on another basis."""
+        return prepare(Form(frame, self.sigma, self.center, self.shift))
 
 
 def prepare(form: Form, *, may_reduce: bool = False) -> Problem:
     """On the basis as given, unless `may_reduce` and a reduced one serves better."""
     frame = _better_frame(form.frame, form.sigma) if may_reduce else form.frame
-    return Problem(frame, frame.place(form.center), form.sigma / frame.levels.norms, form.shift)
+    widths = form.sigma / frame.levels.norms
+    return Problem(frame, frame.place(form.center), widths, form.shift, form.center)
 
 
 def _better_frame(given: Frame, sigma: AnyArray) -> Frame:

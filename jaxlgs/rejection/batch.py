@@ -128,7 +128,7 @@ def _capped_draws(words: jax.Array, problem: Problem, cap: Cap, devices: Devices
     offsets = problem.placement.offset
     is_typical = require_typical_offsets(problem.widths, without_derivatives(offsets))
     with placed_by(devices, words, offsets):
-        schedule = _capped_schedule(*offsets.shape, cap.trials)
+        schedule = _capped_schedule(len(offsets), len(problem.widths), cap.trials)
     rounds = min(_ROUNDS + 4 * (schedule.tile + 16) * cap.trials / schedule.lanes, 2**30)
     is_large = len(offsets) > schedule.tile
     draws, is_over = _reject(words, problem, cap.log_height, rounds, schedule, devices, is_large)

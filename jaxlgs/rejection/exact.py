@@ -1,4 +1,4 @@
-"""Exact, independent draws, by rejection from Klein."""
+"""Exact, independent draws, by rejection from Klein or from the lattice's structure."""
 
 import dataclasses
 import math
@@ -15,23 +15,18 @@ from jaxlgs.core.compiling import program
 from jaxlgs.core.devices import Devices, Tiling, busy_lanes
 from jaxlgs.core.errors import BudgetError, Remedy
 from jaxlgs.core.pytrees import host_field, pytree
-from jaxlgs.core.streams import Purpose, Stream, key_words
+from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.core.tracing import known_or, require
 from jaxlgs.distribution import Form, LatticeGaussian
-from jaxlgs.klein.envelope import Envelope, plan_envelope
 from jaxlgs.klein.readout import Draws, Readout, checked_num_samples
-from jaxlgs.particles.estimate import estimate_over_babai
-from jaxlgs.particles.known import find_points
 from jaxlgs.prepare.problem import Problem, prepare
+from jaxlgs.rejection.filling import Source, fill
+from jaxlgs.rejection.routes import cheapest_route
 
 # The default budget: this many trials a draw, or this many operations in all if that is more.
 # The second is about ten seconds of one core, and a tenth of it where the cost is unknown.
 _TRIALS_PER_DRAW = 200
 _OPERATIONS = 3e9
-# A run may overshoot its budget by this factor before it gives up, so luck alone never stops it.
-_PATIENCE = 4
-_GRACE_DRAWS = 10
-_UNSURE_BELOW = math.log(1e-2)
 _MORE_TRIALS = Remedy("raise max_trials", "raise --max-trials")
 _EASIER_TARGET = (
     "raise sigma",
@@ -53,7 +48,7 @@ class ExactSampler:
     target, and once the sampler has itself passed through a JAX transformation.
     """
 
-    _envelope: Envelope = dataclasses.field(repr=False)
+    _envelope: Source = dataclasses.field(repr=False)
     _readout: Readout = dataclasses.field(repr=False)
     _trials_hint: jax.Array = dataclasses.field(repr=False)  # zero if unknown
     expected_trials: float | None = host_field()
@@ -72,7 +67,7 @@ class ExactSampler:
         it is clearly heading past four times that. Under a trace this clears `Draws.is_valid`.
         """
         num_samples = checked_num_samples(num_samples, self._readout)
-        n = self._envelope.plan.dimension
+        n = self._envelope.dimension
         budget = self._affordable_budget(num_samples, max_trials)
         allowance = as_real(budget / num_samples)
         if max_trials is None:
@@ -94,7 +89,7 @@ class ExactSampler:
 
     def _affordable_budget(self, num_samples: int, max_trials: float | None) -> float:
         if max_trials is None:
-            budget = max(_TRIALS_PER_DRAW * num_samples, _OPERATIONS / self._envelope.plan.cost)
+            budget = max(_TRIALS_PER_DRAW * num_samples, _OPERATIONS / self._envelope.cost)
         else:
             budget = float(checks.positive_scalar(max_trials, "max_trials"))
         if self.expected_trials is not None and self.expected_trials * num_samples > budget:
@@ -111,7 +106,9 @@ class ExactSampler:
 def exact_sampler(target: LatticeGaussian) -> ExactSampler:
     """Plans exact draws once: reduces the basis and expands Klein's tree where either helps.
 
-    Raises if rejection is hopeless even so. A traced target gets plain rejection.
+    An orthogonal sum is drawn part by part, and a q-ary lattice with few syndromes or codewords
+    from its code, if that is cheaper. Raises if rejection is hopeless even so. A traced target
+    gets plain rejection.
 
     >>> sampler = lgs.exact_sampler(lgs.LatticeGaussian(lgs.named_lattice("E8"), sigma=0.4))
     >>> jax.jit(lambda key: sampler.sample(key, 100))(jax.random.key(0)).points.shape
@@ -121,22 +118,19 @@ def exact_sampler(target: LatticeGaussian) -> ExactSampler:
 
 
 def plan_rejection(problem: Problem) -> ExactSampler:
-    readout, (envelope, log_total, log_acceptance) = Readout.of(problem), plan_envelope(problem)
-    if log_acceptance is None:
+    route = cheapest_route(problem)
+    route.require_coefficients_fit()
+    envelope, readout = route.source, Readout.of(route.problem)
+    if route.log_trials is None:
         return ExactSampler(envelope, readout, as_real(0.0))
-    if log_acceptance < _UNSURE_BELOW:  # a plain pilot rarely meets the draws that matter
-        with jax.core.eval_context():
-            words, known = jnp.zeros(2, jnp.uint32), find_points(problem)
-            log_mass = float(estimate_over_babai(words, [problem], known, 2048).value[0])
-        log_acceptance = min(max(log_acceptance, log_mass - log_total), 0)
-    digits = -log_acceptance / math.log(10)
+    digits = route.log_most_trials / math.log(10)
     if digits > math.log10(_most_trials_per_draw()):
         raise BudgetError(
             f"exact draws are hopeless here: each needs about 10^{digits:.1f} Klein trials, and "
             f"the limit is {_most_trials_per_draw():.0e}",
             *_EASIER_TARGET,
         )
-    trials = math.exp(-log_acceptance)
+    trials = math.exp(route.log_trials)
     return ExactSampler(envelope, readout, as_real(trials), trials)
 
 
@@ -168,56 +162,22 @@ def _num_groups(n: int, num_samples: int) -> int:
     return max(range(fewest, 2 * fewest), key=lambda g: (num_samples % g == 0, math.gcd(g, 8)))
 
 
-def _fill(
-    envelope: Envelope, stream: Stream, size: int, allowance: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The first `size` accepted trials, how many were found, and how many trials that took."""
-    n = envelope.plan.dimension
-    lanes = busy_lanes(n)
-    stream = stream.at_lanes(jnp.arange(lanes))
-    Carry = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
-
-    def is_worth_going_on(carry: Carry) -> jax.Array:
-        _, filled, rounds, _ = carry
-        # The rule sees only how many were accepted, never which, so stopping biases nothing.
-        share = as_real(filled + _GRACE_DRAWS) / (size + _GRACE_DRAWS)
-        limit = jnp.minimum(_PATIENCE * allowance * size * share / lanes, 2.0**30)
-        return (filled < size) & (as_real(rounds) <= limit) & envelope.plan.is_valid
-
-    def try_once(carry: Carry) -> Carry:
-        kept, filled, rounds, _ = carry
-        trials = stream.child(rounds)
-        drawn = envelope.sweep(trials)
-        is_accepted = trials.log_uniform(Purpose.ACCEPT) <= drawn.log_weight
-        ranks = filled + jnp.cumsum(is_accepted, dtype=jnp.int32)
-        slots = jnp.where(is_accepted, ranks - 1, size)
-        kept = kept.at[slots].set(drawn.steps.T, mode="drop", wrap_negative_indices=False)
-        needed = jnp.minimum((ranks < size).sum(dtype=jnp.int32) + 1, lanes)
-        return kept, ranks[-1], rounds + 1, lanes - needed
-
-    zero = jnp.int32(0)
-    kept, filled, rounds, spare = jax.lax.while_loop(
-        is_worth_going_on, try_once, (jnp.zeros((size, n)), zero, zero, zero)
-    )
-    return kept, filled, as_real(rounds) * lanes - as_real(spare)
-
-
 @program("num_samples")
 def _sample(
     words: jax.Array,
-    envelope: Envelope,
+    envelope: Source,
     readout: Readout,
     allowance: jax.Array,
     num_samples: int,
     mesh: Mesh | None,
 ) -> Draws:
-    num_groups = _num_groups(envelope.plan.dimension, num_samples)
+    num_groups = _num_groups(envelope.dimension, num_samples)
     size = ceil_divide(num_samples, num_groups)
 
     def on_group(shared: Any, number: jax.Array, _: None) -> Draws:
         words, envelope, readout, allowance = shared
         stream = Stream.from_words(words).child(number[0])
-        steps, filled, trials = _fill(envelope, stream, size, allowance)
+        steps, filled, trials = fill(envelope, stream, size, allowance)
         draws = readout.draws(steps, trials, jnp.arange(size, dtype=jnp.int32) < filled)
         return jax.tree.map(lambda leaf: leaf[None], draws)
 

@@ -100,6 +100,7 @@ def test_a_large_integer_basis_round_a_far_centre(key):
 
 def test_hopeless_rejection_is_refused_with_its_cost():
     basis = scipy.linalg.block_diag(*[lgs.named_lattice("E8").basis] * 32)
+    basis += np.eye(256, k=8) / 64  # ties each copy to the next, and keeps every level's width
     target = lgs.LatticeGaussian(lgs.Lattice.from_columns(basis), cases.SIGMA_AT_S1)
     with pytest.raises(ValueError, match=r"hopeless.*10\^(10|11)\.\d Klein trials.*raise sigma"):
         lgs.exact_sampler(target)
