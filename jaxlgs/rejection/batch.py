@@ -11,10 +11,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import AnyArray, as_real, is_float32, nan_unless
+from jaxlgs.core.arrays import AnyArray, as_real, nan_unless
 from jaxlgs.core.compiling import program
 from jaxlgs.core.devices import Devices, Tiling, busy_lanes, on_cpu, placed_by
-from jaxlgs.core.errors import BudgetError, Refusal, Remedy
+from jaxlgs.core.errors import BudgetError, Refusal
 from jaxlgs.core.streams import Purpose, Stream, key_words
 from jaxlgs.core.tracing import (
     is_outermost,
@@ -30,16 +30,16 @@ from jaxlgs.klein.kernel import sweep
 from jaxlgs.klein.readout import Draws, Readout
 from jaxlgs.lattices.frame import Center
 from jaxlgs.lattices.lattice import Lattice
+from jaxlgs.particles.advice import particle_remedy
 from jaxlgs.prepare.problem import Problem, prepare
 from jaxlgs.rejection.cap import Cap, capped_trials, plan_cap
 from jaxlgs.rejection.exact import plan_rejection
+from jaxlgs.rejection.limits import capped_remedy, most_trials
 from jaxlgs.rejection.uniformity import require_few_over, require_typical_offsets
 
 _ROUNDS = 256
 # A tile's last two or three rounds are mostly wasted, so under a cap it gets about this many.
 _ROUNDS_A_TILE = 32
-_OPERATIONS_A_DRAW = 3e9
-_SUGGESTED_VARIATIONS = (1e-6, 1e-3)
 _EASIER_TARGET = ("raise sigma", "reduce the basis further (reduce_basis, with a block_size)")
 
 
@@ -85,7 +85,7 @@ def sample_at_centers(
         return _exact_draws(words, problem, None, devices)
 
     cap = plan_cap(problem, total_variation)
-    if cap.trials > _most_trials(problem):
+    if cap.trials > most_trials(problem):
         if not _can_plan(words, problem):
             raise _too_costly(problem, total_variation)
     elif cap.total_variation > 0:
@@ -103,11 +103,6 @@ def _checked_total_variation(total_variation: Any, lattice: Lattice, sigma: Any)
     return float(value)
 
 
-def _most_trials(problem: Problem) -> float:
-    """What `sample` would spend on one draw."""
-    return min(1e5 if is_float32() else 1e8, max(200, _OPERATIONS_A_DRAW / problem.plan.cost))
-
-
 def _can_plan(words: jax.Array, problem: Problem) -> bool:
     return is_outermost() and not is_traced(words, problem.widths, problem.placement)
 
@@ -116,7 +111,7 @@ def _exact_draws(
     words: jax.Array, problem: Problem, total_variation: float | None, devices: Devices
 ) -> Draws:
     offsets, lanes = problem.placement.offset, busy_lanes(len(problem.widths))
-    if _can_plan(words, problem) and capped_trials(problem, 0.0) > _most_trials(problem):
+    if _can_plan(words, problem) and capped_trials(problem, 0.0) > most_trials(problem):
         # If the farthest centre is hopeless, say so before sweeping in vain for all of them.
         farthest = int(np.hypot.reduce(offsets / problem.widths, axis=1).argmax())
         _draw_alone(words, problem, farthest, total_variation)
@@ -184,21 +179,13 @@ def _draw_alone(
 
 def _too_costly(problem: Problem, total_variation: float | None, *causes: str) -> BudgetError:
     """Names a total variation that is affordable, or else the particles."""
-    most, asked = _most_trials(problem), total_variation or 0.0
+    most, asked = most_trials(problem), total_variation or 0.0
     if asked and (cap := plan_cap(problem, asked)).trials > most:
         causes = (
             f"a draw within total variation {asked:.2g} needs about "
             f"10^{cap.log_trials / math.log(10):.1f} Klein trials, and the limit is {most:.2g}",
         )
-    caps = (plan_cap(problem, looser) for looser in _SUGGESTED_VARIATIONS)
-    remedies = [
-        Remedy(
-            f"for centres uniform modulo the lattice, pass total_variation={cap.total_variation:g} "
-            f"(about {math.ceil(cap.trials):,} trials a draw)"
-        )
-        for cap in caps
-        if cap.total_variation > asked and cap.trials <= most
-    ][:1]
+    remedies = capped_remedy(problem, "pass", asked) or particle_remedy(problem)
     return BudgetError(causes[0], *remedies, *_EASIER_TARGET)
 
 

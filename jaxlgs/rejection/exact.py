@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_real, ceil_divide, is_float32
+from jaxlgs.core.arrays import as_real, ceil_divide
 from jaxlgs.core.compiling import program
 from jaxlgs.core.devices import Devices, Tiling, busy_lanes
 from jaxlgs.core.errors import BudgetError, Remedy
@@ -21,23 +21,15 @@ from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.klein.readout import Draws, Readout, checked_num_samples
 from jaxlgs.prepare.problem import Problem, prepare
 from jaxlgs.rejection.filling import Source, fill
+from jaxlgs.rejection.limits import OPERATIONS, TRIALS_PER_DRAW, most_accurate_trials, other_methods
 from jaxlgs.rejection.routes import cheapest_route
 
-# The default budget: this many trials a draw, or this many operations in all if that is more.
-# The second is about ten seconds of one core, and a tenth of it where the cost is unknown.
-_TRIALS_PER_DRAW = 200
-_OPERATIONS = 3e9
 _MORE_TRIALS = Remedy("raise max_trials", "raise --max-trials")
 _EASIER_TARGET = (
     "raise sigma",
     Remedy("reduce the basis further (reduce_basis, with a block_size)", "pass --block-size"),
     Remedy("find near points with closest_vector", "find near points with jaxlgs decode"),
 )
-
-
-def _most_trials_per_draw() -> float:
-    """Rejection magnifies the rounding of Klein's law by the number of trials."""
-    return 1e5 if is_float32() else 1e8
 
 
 @pytree
@@ -52,6 +44,7 @@ class ExactSampler:
     _readout: Readout = dataclasses.field(repr=False)
     _trials_hint: jax.Array = dataclasses.field(repr=False)  # zero if unknown
     expected_trials: float | None = host_field()
+    _other_methods: tuple[Remedy, ...] | None = host_field()
 
     def sample(
         self,
@@ -70,8 +63,8 @@ class ExactSampler:
         n = self._envelope.dimension
         budget = self._affordable_budget(num_samples, max_trials)
         allowance = as_real(budget / num_samples)
-        if max_trials is None:
-            blind = max(_TRIALS_PER_DRAW, budget / num_samples / 10)
+        if max_trials is None:  # a tenth of the budget where the cost is unknown
+            blind = max(TRIALS_PER_DRAW, budget / num_samples / 10)
             allowance = jnp.where(self._trials_hint > 0, allowance, blind)
         inputs = key_words(key), self._envelope, self._readout, allowance, num_samples
         draws = _sample(*inputs, devices=devices, is_large=_num_groups(n, num_samples) > 1)
@@ -82,6 +75,7 @@ class ExactSampler:
                 f"{draws.is_valid.sum()} of {num_samples} draws"
             ),
             _MORE_TRIALS,
+            *(self._other_methods or ()),
             *_EASIER_TARGET,
             error=BudgetError,
         )
@@ -89,7 +83,7 @@ class ExactSampler:
 
     def _affordable_budget(self, num_samples: int, max_trials: float | None) -> float:
         if max_trials is None:
-            budget = max(_TRIALS_PER_DRAW * num_samples, _OPERATIONS / self._envelope.cost)
+            budget = max(TRIALS_PER_DRAW * num_samples, OPERATIONS / self._envelope.cost)
         else:
             budget = float(checks.positive_scalar(max_trials, "max_trials"))
         if self.expected_trials is not None and self.expected_trials * num_samples > budget:
@@ -98,6 +92,7 @@ class ExactSampler:
                 f"Klein trials ({self.expected_trials:.2g} each), past the budget of {budget:.2g}",
                 _MORE_TRIALS,
                 "ask for fewer",
+                *(self._other_methods or ()),
                 *_EASIER_TARGET,
             )
         return budget
@@ -124,14 +119,16 @@ def plan_rejection(problem: Problem) -> ExactSampler:
     if route.log_trials is None:
         return ExactSampler(envelope, readout, as_real(0.0))
     digits = route.log_most_trials / math.log(10)
-    if digits > math.log10(_most_trials_per_draw()):
+    others = other_methods(problem) if digits > math.log10(TRIALS_PER_DRAW) else ()
+    if digits > math.log10(most_accurate_trials()):
         raise BudgetError(
             f"exact draws are hopeless here: each needs about 10^{digits:.1f} Klein trials, and "
-            f"the limit is {_most_trials_per_draw():.0e}",
+            f"the limit is {most_accurate_trials():.0e}",
+            *others,
             *_EASIER_TARGET,
         )
     trials = math.exp(route.log_trials)
-    return ExactSampler(envelope, readout, as_real(trials), trials)
+    return ExactSampler(envelope, readout, as_real(trials), trials, others)
 
 
 def sample(

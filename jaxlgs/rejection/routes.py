@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 
 from jaxlgs.core import checks
-from jaxlgs.klein.envelope import LOG_GOOD_ACCEPTANCE, log_acceptance_floor, plan_envelope
+from jaxlgs.klein.envelope import LOG_GOOD_ACCEPTANCE, Envelope, log_acceptance_floor, plan_envelope
 from jaxlgs.klein.prefixes import log_level_bounds
 from jaxlgs.lattices.construction_a import small_code
 from jaxlgs.lattices.exact import quotients
@@ -20,6 +20,7 @@ from jaxlgs.prepare.problem import Problem
 from jaxlgs.rejection.codes import plan_code
 from jaxlgs.rejection.filling import Source
 from jaxlgs.rejection.sums import Correction, SumSource
+from jaxlgs.rejection.survey import log_trials_without_tree
 
 _UNSURE_BELOW = math.log(1e-2)
 # A code's tables take a few tenths of a second from here on. In few dimensions the tree is quicker.
@@ -49,9 +50,17 @@ def cheapest_route(problem: Problem, may_split: bool = True) -> Route:
     log_floor = log_acceptance_floor(problem)
     if log_floor is None or log_floor > LOG_GOOD_ACCEPTANCE:
         return _by_rejection(problem)
-    return (
-        (_by_parts(problem) if may_split else None) or _by_code(problem) or _by_rejection(problem)
-    )
+    route = (_by_parts(problem) if may_split else None) or _by_code(problem)
+    return route or _without_tree(problem) or _by_rejection(problem)
+
+
+def _without_tree(problem: Problem) -> Route | None:
+    """Compiles nothing, so that a refusal comes at once."""
+    if len(problem.widths) <= _TREE_DIMENSION:
+        return None
+    if (log_trials := log_trials_without_tree(problem)) is None:
+        return None
+    return Route(problem, Envelope.plain(problem), log_trials, log_trials)
 
 
 def _by_rejection(problem: Problem) -> Route:

@@ -21,7 +21,7 @@ _ASSUMPTION = "total_variation holds only for centres that are uniform modulo th
 _REMEDIES = (Remedy("leave total_variation out, for exact draws"), Remedy("use particle_mhk"))
 
 
-def require_typical_offsets(widths: np.ndarray, offsets: AnyArray) -> AnyArray:
+def are_typical_offsets(widths: np.ndarray, offsets: AnyArray) -> AnyArray:
     """For each row of Babai's offsets, whether it is not too near a lattice point or a deep hole.
 
     Each level counts as much as it moves the weight, so integer centres may sit exactly on the
@@ -34,10 +34,15 @@ def require_typical_offsets(widths: np.ndarray, offsets: AnyArray) -> AnyArray:
     least = _least_square_sum(ripples, _FALSE_ALARM / (2 * len(offsets)))
     sizes = abs(offsets)
     sums = namespace(offsets).minimum(*(matmul(u**2, ripples) for u in (sizes, 0.5 - sizes)))
+    return sums > least
+
+
+def require_typical_offsets(widths: np.ndarray, offsets: AnyArray) -> AnyArray:
+    is_typical = are_typical_offsets(widths, offsets)
     return require(
-        sums > least,
+        is_typical,
         lambda: (
-            f"{_ASSUMPTION}, but centre {int(sums.argmin())} is too near a lattice point or a "
+            f"{_ASSUMPTION}, but centre {int(is_typical.argmin())} is too near a lattice point or a "
             "corner of its Gram–Schmidt box for that"
         ),
         *_REMEDIES,
