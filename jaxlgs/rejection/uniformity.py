@@ -42,8 +42,8 @@ def require_typical_offsets(widths: np.ndarray, offsets: AnyArray) -> AnyArray:
     return require(
         is_typical,
         lambda: (
-            f"{_ASSUMPTION}, but centre {int(is_typical.argmin())} is too near a lattice point or a "
-            "corner of its Gram–Schmidt box for that"
+            f"{_ASSUMPTION}, but centre {int(is_typical.argmin())} is too near a lattice point or "
+            "a corner of its Gram–Schmidt box for that"
         ),
         *_REMEDIES,
     )

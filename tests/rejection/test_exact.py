@@ -109,3 +109,15 @@ def test_hopeless_rejection_is_refused_with_its_cost():
 def test_a_request_past_the_budget_is_refused(key):
     with pytest.raises(ValueError, match=r"past the budget.*raise max_trials"):
         lgs.sample(key, cases.e8_at_s1(), 1000, max_trials=1000)
+
+
+@pytest.mark.parametrize(
+    ("sigma", "remedy"),
+    [(44, r"sample_at_centers with total_variation=1e-06 \(about"), (38, r"with \d+ particles")],
+)
+def test_a_refusal_compiles_nothing_and_names_what_would_work(key, caplog, sigma, remedy):
+    rows = oracles.trapdoor_rows(256)
+    lattice, center = lgs.Lattice.from_rows(rows), oracles.uniform_centers(rows, 1)[0]
+    with jax.log_compiles(), pytest.raises(lgs.BudgetError, match=remedy):
+        lgs.sample(key, lgs.LatticeGaussian(lattice, sigma, center), 10)
+    assert not any(name in caplog.text for name in ("_estimate", "_log_mean_weight", "_sample"))
