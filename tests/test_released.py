@@ -185,11 +185,12 @@ def test_an_exact_sampler(key, x64, name):
     sampler = load(f"sampler-{name}")
     change = {"transformed": write.SCRAMBLE, "skewed": write.SKEW}.get(name, np.eye(3, dtype=int))
     law = oracles.lattice_law(ROWS, write.TREE_SIGMA, write.TREE_CENTER) if name == "tree" else LAW
-    for draws in (sampler.sample(key, COUNT), traced_sampler(key, sampler)):
+    count = 10 * COUNT if name == "tree" else COUNT  # whose rarer points have a thousandth in all
+    for draws in (sampler.sample(key, count), jax.jit(lambda s: s.sample(key, count))(sampler)):
         coefficients = np.asarray(draws.coefficients)[:, :3] @ change
         assert_follows(law, coefficients)
         np.testing.assert_allclose(draws.points[:, :3], coefficients @ ROWS, atol=2e-3)
-        assert 0.3 < float(draws.num_trials) / COUNT / sampler.expected_trials < 2  # it is rough
+        assert 0.3 < float(draws.num_trials) / count / sampler.expected_trials < 2  # it is rough
 
 
 def test_draws(x64):

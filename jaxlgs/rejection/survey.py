@@ -18,6 +18,8 @@ _NEIGHBOURS = np.arange(-3, 4)
 _LOG_DOUBT = math.log(3)
 # A tree that leaves one prefix this many times the mass is not worth having.
 _LOG_LARGEST_LEAF = math.log(8)
+_LOG_WORTHWHILE_GAIN = math.log(1.5)
+_MOST_EXPANSIONS = 12
 
 
 def log_trials_without_tree(problem: Problem) -> float | None:
@@ -30,10 +32,16 @@ def log_trials_without_tree(problem: Problem) -> float | None:
     is_hopeless = sums.envelope - hoped > math.log(most_accurate_trials()) + _LOG_DOUBT
     if not np.isfinite(hoped) or not (is_hopeless or hoped < found + _LOG_DOUBT):
         return None
-    try:
-        expand(problem, hoped + _LOG_DOUBT + _LOG_LARGEST_LEAF, hoped)
-    except BudgetError:
-        return float(sums.envelope - hoped)
+    log_trials = float(sums.envelope - hoped)
+    if log_trials < _LOG_DOUBT + _LOG_LARGEST_LEAF:
+        return None
+    for depth in range(_MOST_EXPANSIONS):
+        try:
+            tree = expand(problem, hoped + _LOG_DOUBT + (1 - depth) * _LOG_LARGEST_LEAF, hoped)
+        except BudgetError:
+            return log_trials
+        if tree.log_total < sums.envelope - _LOG_WORTHWHILE_GAIN:
+            break
     return None
 
 
