@@ -13,6 +13,7 @@ from jaxlgs.convergence.bounds import (
     log_delta_table_bound,
 )
 from jaxlgs.convergence.coupling import coupled_total_variation
+from jaxlgs.convergence.curve import delta_curve
 from jaxlgs.convergence.delta import (
     log_delta,
     mixing_time,
@@ -34,10 +35,11 @@ from jaxlgs.lattices.named import named_lattice
 from jaxlgs.lattices.qary import qary_lattice
 from jaxlgs.lattices.reduction import reduce_basis
 from jaxlgs.learning.design import design_lattice
-from jaxlgs.learning.expectation import expectation, moments
+from jaxlgs.learning.expectation import entropy, expectation, moments
 from jaxlgs.learning.fit import fit_gaussian
 from jaxlgs.learning.tuning import tune_smk
 from jaxlgs.particles.estimate import estimate_log_mass
+from jaxlgs.plots import plot_delta_curves
 from jaxlgs.rejection.batch import sample_at_centers
 from jaxlgs.rejection.exact import ExactSampler, exact_sampler, sample
 from jaxlgs.rejection.preimages import sample_preimages
@@ -70,10 +72,12 @@ __all__ = [
     "babai",
     "closest_vector",
     "coupled_total_variation",
+    "delta_curve",
     "design_lattice",
     "diagnose",
     "drift_bound",
     "embed_complex",
+    "entropy",
     "estimate_log_mass",
     "exact_sampler",
     "expectation",
@@ -100,6 +104,7 @@ __all__ = [
     "mtmk",
     "named_lattice",
     "particle_mhk",
+    "plot_delta_curves",
     "qary_lattice",
     "read_centers",
     "read_lattice",

@@ -19,7 +19,8 @@ from jaxlgs.lattices.admission import require_symmetric, traced_cholesky
 from jaxlgs.lattices.exact import ExactMatrix, exact_array
 from jaxlgs.lattices.frame import Center, Frame, whitened
 from jaxlgs.lattices.lattice import Lattice
-from jaxlgs.theta.mass import automatic_series, mass_in_span, theta_series
+from jaxlgs.theta.mass import mass_in_span, theta_series
+from jaxlgs.theta.routes import automatic_series
 from jaxlgs.theta.series import ThetaSeries
 from jaxlgs.theta.terms import Mass
 

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxlgs.convergence.curve import BRACKET, DeltaCurve
 from jaxlgs.core.arrays import SQRT_2PI
-from jaxlgs.core.checks import import_optional
-from jaxlgs.files.writing import atomic_writer
+from jaxlgs.core.checks import import_optional, require_type
+from jaxlgs.core.errors import Refusal
+from jaxlgs.files.writing import atomic_writer, checked_destination
 
 SUFFIXES = (".png", ".pdf", ".svg")
 _BINS = 60
@@ -59,20 +61,50 @@ def plot_draws(path: Path, title: str, differences: np.ndarray) -> None:
     _save(figure, path)
 
 
-def plot_curves(path: Path, curves: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> None:
-    """Each curve is σ and log δ."""
+def plot_delta_curves(
+    curves: DeltaCurve | Mapping[str, DeltaCurve], path: str | Path | None = None
+) -> Any:
+    """A Matplotlib figure of 1/δ against s, for one result of `delta_curve` or several by label.
+
+    The pale band holds the proved bounds, and the dark one two standard errors. Where only a
+    bracket is known, the line stops and a bar spans the bounds. `path` is a .png, .pdf or .svg.
+    """
+    labelled = dict(curves) if isinstance(curves, Mapping) else {"": curves}
+    if not labelled:
+        raise Refusal("there is no curve to plot", "pass the result of delta_curve")
+    for curve in labelled.values():
+        require_type(curve, DeltaCurve, "pass the result of delta_curve")
+    destination = checked_destination(path and str(path), SUFFIXES, [])
     figure = _figure(6.5)
     axes = figure.subplots()
-    highest = max(-np.nanmin(values) for _, values in curves.values())
+    lows = np.concatenate([np.ravel(curve.lower) for curve in labelled.values()])
+    highest = -lows[np.isfinite(lows)].min(initial=0)
     is_huge = highest > np.log(1e12)
-    for label, (sigma, values) in curves.items():
-        heights = -values / np.log(10) if is_huge else np.exp(-values)
-        axes.plot(sigma * SQRT_2PI, heights, marker="." if len(sigma) < 50 else None, label=label)
+
+    def height(values: np.ndarray) -> np.ndarray:
+        return -values / np.log(10) if is_huge else np.exp(-values)
+
+    for label, curve in labelled.items():
+        order = np.argsort(curve.sigma, axis=None)
+        sigma, value, lower, upper, error, route = (np.ravel(column)[order] for column in curve)
+        s, is_bracket = sigma * SQRT_2PI, route == BRACKET
+        value = np.where(is_bracket, np.nan, value)
+        (line,) = axes.plot(s, height(value), marker="." if len(s) < 64 else None, label=label)
+        color, likely = (
+            line.get_color(),
+            np.clip([value - 2 * error, value + 2 * error], lower, upper),
+        )
+        axes.fill_between(s, height(lower), height(upper), color=color, alpha=0.15, linewidth=0)
+        axes.fill_between(s, *height(likely), color=color, alpha=0.45, linewidth=0)
+        axes.vlines(s[is_bracket], *height(np.array([lower, upper])[:, is_bracket]), color=color)
     axes.set(xscale="log", xlabel="s = σ√(2π)", ylabel="log₁₀ 1/δ" if is_huge else "1/δ")
     axes.set(yscale="log" if np.log(10) < highest and not is_huge else "linear")
     if np.ptp(np.log10(axes.get_xlim())) < 3:
         axes.set_xscale("log", base=2)
         axes.xaxis.set_major_formatter("{x:g}")
     axes.grid(alpha=0.3)
-    axes.legend()
-    _save(figure, path)
+    if any(labelled):
+        axes.legend()
+    if destination is not None:
+        _save(figure, destination)
+    return figure

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 import jaxlgs as lgs
 import oracles
 
@@ -51,3 +53,10 @@ KINDS["particle"] = lambda target: lgs.particle_mhk(target, 4)
 
 def e8_at_s1():
     return lgs.LatticeGaussian(lgs.named_lattice("E8"), SIGMA_AT_S1)
+
+
+def tied_e8(count):
+    """Copies of E8, tied too weakly to move the mass at centre 0, but enough to hide the parts."""
+    basis = np.kron(np.eye(count), lgs.named_lattice("E8").basis)
+    strain = 1e-6 * np.triu(np.random.default_rng(0).normal(size=basis.shape), 1)
+    return lgs.Lattice.from_columns(basis + strain @ basis)

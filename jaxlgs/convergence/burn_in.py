@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.convergence.bounds import log_beta
-from jaxlgs.convergence.curve import assess_delta
+from jaxlgs.convergence.curve import BRACKET, ESTIMATE
 from jaxlgs.convergence.particles import assess_particles
+from jaxlgs.convergence.summary import delta_of, safe_log_delta
 from jaxlgs.core import checks
 from jaxlgs.core.errors import BudgetError, Refusal, Remedy
 from jaxlgs.core.streams import Stream
@@ -32,7 +33,7 @@ _LONGEST_BURN_IN = 1e9
 
 class BurnIn(NamedTuple):
     moves: int
-    source: str  # "certified" or "estimated"
+    source: str  # "certified", "estimated", or "bounded" where only a bracket of δ is known
     reason: str
 
 
@@ -42,7 +43,7 @@ def burn_in_for(algorithm: Chain, total_variation: float) -> BurnIn:
         return _particle_burn_in(algorithm, total_variation)
     if not isinstance(algorithm, IndependentChain):
         raise Refusal(
-            "total_variation needs mhk, mtmk or particle_mhk, whose rate is known",
+            "total_variation needs mhk or mtmk, whose rate is known, or particle_mhk",
             "for smk estimate a burn-in with coupled_total_variation, and pass burn_in",
         )
     if algorithm._origin is None or is_traced(algorithm._origin, total_variation):
@@ -53,8 +54,8 @@ def burn_in_for(algorithm: Chain, total_variation: float) -> BurnIn:
     epsilon = float(checks.probability(total_variation, "total_variation"))
     target, proposal_sigma = algorithm._origin
     with jax.core.eval_context():
-        assessment = assess_delta(_settled(target) if proposal_sigma is None else target)
-        log_rate = assessment.lower_bound + _log_beta(target, proposal_sigma)
+        delta = delta_of(_settled(target) if proposal_sigma is None else target)
+        log_rate = safe_log_delta(delta) + _log_beta(target, proposal_sigma)
     if isinstance(algorithm, MultipleTryChain):
         # By Jensen's inequality, k trials minorise at the rate k / (k − 1 + 1/δ).
         tries = algorithm.num_trials
@@ -69,8 +70,10 @@ def burn_in_for(algorithm: Chain, total_variation: float) -> BurnIn:
             "reduce the basis",
         )
     rate = math.log1p(-min(math.exp(log_rate), 1 - 1e-15))
-    reason = f"1/δ = {np.exp(-assessment.value):.4g}, {assessment.source}"
-    return BurnIn(math.ceil(math.log(epsilon) / rate), assessment.source, reason)
+    source = {BRACKET: "bounded", ESTIMATE: "estimated"}.get(str(delta.route), "certified")
+    relation, value = ("≤", delta.lower) if source == "bounded" else ("=", delta.log_delta)
+    reason = f"1/δ {relation} {np.exp(-value):.4g}, {source}"
+    return BurnIn(math.ceil(math.log(epsilon) / rate), source, reason)
 
 
 def _particle_burn_in(algorithm: ParticleChain, total_variation: float) -> BurnIn:
@@ -122,6 +125,6 @@ def klein_bias(target: LatticeGaussian) -> float:
     log_weights -= float(((plan.split_offset()[1][:, 0] / plan.widths) ** 2).sum()) / 2
     # The weights' own mean is the better δ unless Klein misses where the mass lies.
     log_mean = max(
-        np.logaddexp.reduce(log_weights) - math.log(_KLEIN_DRAWS), assess_delta(target).lower_bound
+        np.logaddexp.reduce(log_weights) - math.log(_KLEIN_DRAWS), safe_log_delta(delta_of(target))
     )
     return float(np.maximum(-np.expm1(log_weights - log_mean), 0).mean())

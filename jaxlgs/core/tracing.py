@@ -49,10 +49,12 @@ def require(
     return holds
 
 
-def require_unmarked(value: jax.Array, cause: str, *remedies: str | Remedy) -> None:
+def require_unmarked(
+    value: jax.Array, cause: str, *remedies: str | Remedy, error: type[Refusal] = Refusal
+) -> None:
     """Turns the NaN of a compiled check into an error, where the result can be seen."""
     if not is_traced(value) and value.is_fully_addressable:
-        require(~np.isnan(value), cause, *remedies)
+        require(~np.isnan(value), cause, *remedies, error=error)
 
 
 def require_concrete(what: str, *trees: Any, remedy: str = "call it outside jit") -> None:

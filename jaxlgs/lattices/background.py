@@ -4,23 +4,37 @@ FLINT holds the interpreter until it is done, so only there can Ctrl-C stop it, 
 """
 
 import contextlib
+import contextvars
+import math
 import os
 import pickle
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 from tqdm import tqdm
 
-from jaxlgs.core.errors import Refusal
+from jaxlgs.core.errors import REDUCE, BudgetError, Refusal
 from jaxlgs.lattices import reducers
 from jaxlgs.lattices.reducers import Rows
 
 _QUIET_SECONDS = 3.0
 _TICK_SECONDS = 0.5
+_patience = contextvars.ContextVar("patience", default=math.inf)
+
+
+@contextlib.contextmanager
+def waiting_at_most(seconds: float) -> Iterator[None]:
+    """For a reduction that the user did not ask for."""
+    token = _patience.set(seconds)
+    try:
+        yield
+    finally:
+        _patience.reset(token)
 
 
 def _converse(child: Any, request: Any, status: tqdm) -> Rows | None:
@@ -39,6 +53,7 @@ def in_background(reducer: Callable[..., Rows], rows: Rows, **options: Any) -> R
     title = f"{reducer.__name__.upper()} in dimension {len(rows)}"
     command = [sys.executable, "-P", reducers.__file__]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+    deadline = time.monotonic() + _patience.get()
     layout, pipe = "{desc}: {elapsed}{postfix}", subprocess.PIPE
     with (
         tempfile.TemporaryFile() as log,
@@ -50,6 +65,8 @@ def in_background(reducer: Callable[..., Rows], rows: Rows, **options: Any) -> R
             reply = pool.submit(_converse, child, (reducer.__name__, rows, options), status)
             while not wait([reply], _TICK_SECONDS).done:
                 status.update()
+                if time.monotonic() > deadline:
+                    raise BudgetError(f"{title} takes more than {_patience.get():g} s", REDUCE)
             if (transform := reply.result()) is not None:
                 return transform
             cause = f"its process ended with status {child.wait()}"

@@ -36,6 +36,13 @@ class Code(NamedTuple):
     def num_terms(self) -> int:
         return len(self.inverse) * math.prod(self.orders) * (self.modulus if self.has_checks else 1)
 
+    def dual(self) -> "Code":
+        """The dual lattice, whose words are these checks or the reverse. It has no coefficients."""
+        factors = self.modulus // np.array(self.orders)[:, None]
+        rows = self.rows * factors if self.has_checks else self.rows // factors
+        unit = 1 / (self.unit * self.modulus)
+        return self._replace(unit=unit, rows=rows, has_checks=not self.has_checks)
+
     def words(self) -> np.ndarray:
         """Every codeword, as a row of residues."""
         kind = np.min_scalar_type(2 * self.modulus)

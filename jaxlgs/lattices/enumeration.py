@@ -1,5 +1,6 @@
-"""Walking Klein's tree breadth first on the host."""
+"""Walking Klein's tree on the host, many nodes at a time."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,9 @@ from jaxlgs.core.arrays import AnyArray
 from jaxlgs.core.errors import BudgetError
 
 _BEAM_WIDTH = 1024
+# A batch of nodes stays in cache. A node holds a centre for each level below it, and a few more.
+_BATCH_VALUES = 2**17
+_NODE_VALUES = 8
 
 
 def children_within(
@@ -18,29 +22,100 @@ def children_within(
     counts = np.maximum(np.floor(centers + half_widths) - lowest + 1, 0)
     if counts.sum() > limit:
         raise BudgetError(f"more than {limit:.3g} points")
-    counts = counts.astype(np.int64)
-    parents = np.repeat(np.arange(len(centers)), counts)
-    return parents, (lowest - np.cumsum(counts) + counts)[parents] + np.arange(len(parents))
+    return _spread(lowest, counts)
+
+
+def _spread(lowest: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    whole = counts.astype(np.int64)
+    parents = np.repeat(np.arange(len(whole)), whole)
+    values = (lowest + counts - np.cumsum(whole)).take(parents)
+    values += np.arange(len(parents), dtype=float)
+    return parents, values
+
+
+class Nodes(NamedTuple):
+    """A batch of nodes at one depth of the tree."""
+
+    norms: np.ndarray  # the squared distance that the levels fixed so far account for
+    sums: np.ndarray  # a row for each linear form, then for the centre of each level below
+    trail: tuple[np.ndarray, np.ndarray, "tuple | None"] | None  # values, parents, their trail
+
+    def points(self) -> np.ndarray:
+        columns, index, trail = [], np.arange(len(self.norms)), self.trail
+        while trail is not None:
+            values, parents, trail = trail
+            columns.append(values[index])
+            index = parents[index]
+        return np.array(columns, np.float32).T  # exact, in half the memory
+
+
+def walk_ball(
+    triangle: np.ndarray,
+    center: np.ndarray,
+    squared_radius: float,
+    most_work: float = np.inf,
+    *,
+    forms: np.ndarray | None = None,
+    one_of_pair: bool = False,
+) -> Iterator[Nodes]:
+    """All integer x with ‖triangle · x − center‖² ≤ squared_radius, in batches and little memory.
+
+    Their `sums` are `forms @ x`. `one_of_pair` skips each x whose last nonzero entry is negative.
+    Work is counted in values computed.
+    """
+    n, spacings = len(triangle), np.diag(triangle)
+    forms = np.zeros((0, n)) if forms is None else forms
+    effects = np.concatenate([forms, -triangle / spacings[:, None]])
+    start = np.concatenate([np.zeros(len(forms)), center / spacings])[:, None]
+    pending, work = [(n - 1, Nodes(np.zeros(1), start, None), 0, one_of_pair)], 0.0
+    while pending:
+        level, nodes, first, leads_with_zero = pending.pop()
+        rows = len(forms) + level
+        batch = max(_BATCH_VALUES // (rows + _NODE_VALUES), 64)
+        own = slice(first, first + batch)
+        if own.stop < len(nodes.norms):
+            pending.append((level, nodes, own.stop, False))
+        norms, centers = nodes.norms[own], nodes.sums[rows, own]
+        half_widths = np.sqrt(np.maximum(squared_radius - norms, 0)) / abs(spacings[level])
+        lowest = np.ceil(centers - half_widths)
+        if leads_with_zero:
+            lowest[0] = 0
+        counts = np.floor(centers + half_widths) - lowest + 1
+        work += counts.sum() * (rows + _NODE_VALUES)
+        if work > most_work or counts.sum() > _BATCH_VALUES * 2**8:
+            raise BudgetError("too many points")
+        if np.abs(lowest).max() + counts.max() >= 2**24:
+            raise BudgetError("coefficients beyond 2**24")
+        parents, values = _spread(lowest, counts)
+        if not len(parents):
+            continue
+        gaps = (values - centers.take(parents)) * spacings[level]
+        sums = nodes.sums[:rows, own].take(parents, axis=1)
+        sums += effects[:rows, level, None] * values
+        trail = values, parents + first if first else parents, nodes.trail
+        children = Nodes(norms.take(parents) + gaps * gaps, sums, trail)
+        if level:
+            pending.append((level - 1, children, 0, leads_with_zero))
+        else:
+            yield children
 
 
 def points_in_ball(
-    triangle: np.ndarray, center: np.ndarray, squared_radius: float, limit: float
+    triangle: np.ndarray,
+    center: np.ndarray,
+    squared_radius: float,
+    limit: float,
+    most_work: float | None = None,
 ) -> np.ndarray:
-    """All integer x with ‖triangle · x − center‖² ≤ squared_radius, as rows."""
-    n = len(triangle)
-    # Float32 holds these small integers exactly, in half the memory.
-    points, used = np.zeros((1, n), np.float32), np.zeros(1)
-    for level in reversed(range(n)):
-        spacing = triangle[level, level]
-        centers = (center[level] - points[:, level:] @ triangle[level, level:]) / spacing
-        half_widths = np.sqrt(np.maximum(squared_radius - used, 0)) / abs(spacing)
-        parents, values = children_within(centers, half_widths, limit)
-        if np.abs(values).max(initial=0) >= 2**24:
-            raise BudgetError("coefficients beyond 2**24")
-        points = points[parents]
-        points[:, level] = values
-        used = used[parents] + ((values - centers[parents]) * spacing) ** 2
-    return points
+    """The points of `walk_ball` as rows, if there are at most `limit`."""
+    n, count = len(triangle), 0
+    batches = [np.zeros((0, n), np.float32)]
+    most_work = most_work or 6 * min(n, 128) * limit
+    for leaves in walk_ball(triangle, center, squared_radius, most_work):
+        if (count := count + len(leaves.norms)) > limit:
+            raise BudgetError(f"more than {limit:.3g} points")
+        batches.append(leaves.points())
+    return np.concatenate(batches)
 
 
 class Beam(NamedTuple):

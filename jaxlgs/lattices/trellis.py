@@ -36,8 +36,11 @@ class SplitMass(NamedTuple):
         logs = xp.where(is_there, self._replace(square=excess).log(sigma), -xp.inf)
         top = xp.where(is_any, logs.max(axis=0), 0)
         terms = xp.exp(logs - top[None])
-        total = xp.where(is_any, terms.sum(axis=0), 1)
-        return SplitMass(least, top + xp.log(total)), terms / total[None]
+        # The largest term is kept apart, so that a sum near it keeps the digits of the others.
+        is_top = logs == top[None]
+        ties = xp.where(is_top, terms, 0).sum(axis=0) - 1
+        others = xp.where(is_any, xp.where(is_top, 0, terms).sum(axis=0) + ties, 0)
+        return SplitMass(least, top + xp.log1p(others)), terms / (1 + others[None])
 
 
 def nearest_in_classes(center: AnyArray, modulus: int) -> AnyArray:

@@ -19,13 +19,16 @@ from jaxlgs.core.arrays import (
     with_value,
 )
 from jaxlgs.core.errors import BudgetError
-from jaxlgs.core.tracing import alike, is_traced, known_or, known_value
+from jaxlgs.core.tracing import alike, is_traced, known_or, known_value, require_unmarked
 from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.lattices.frame import Center, Frame, whitened
 from jaxlgs.lattices.lattice import Lattice
 from jaxlgs.rejection.exact import sample
 from jaxlgs.theta.closed import has_closed_form
-from jaxlgs.theta.mass import automatic_series, mass_in_span, require_covered, theta_series
+from jaxlgs.theta.mass import mass_in_span, require_covered
+from jaxlgs.theta.planning import MAX_TERMS
+from jaxlgs.theta.routes import RTOL, automatic_series, plan_listed
+from jaxlgs.theta.schedule import Request, Slack
 from jaxlgs.theta.series import ThetaSeries
 
 _DEEPEST = 680.0  # exp(−680) times the usual rtol is still a float64
@@ -135,6 +138,31 @@ def moments(target: LatticeGaussian, series: ThetaSeries | None = None) -> Momen
     return Moments(*nan_unless(is_covered, result))
 
 
+def entropy(target: LatticeGaussian, series: ThetaSeries | None = None) -> jax.Array:
+    """−Σ p log p in nats: the rate of a lattice code that is shaped by this Gaussian.
+
+    It is log ρ + E‖v − c‖² / 2σ², from the series of `log_mass`, and as differentiable.
+
+    >>> coin = lgs.LatticeGaussian(lgs.named_lattice("Z1"), sigma=0.05, center=[0.5])
+    >>> round(float(lgs.entropy(coin)) / math.log(2), 4)
+    1.0
+    """
+    form = Form.of(target)
+    lattice, center = form.spherical()
+    plan = automatic_series(lattice, center, form.sigma) if series is None else series
+    mass_in_span(lattice, form.sigma, center, plan)  # raises while σ may still be concrete
+
+    # The nearest point's term cancels from the two parts, so only the rest is differentiated.
+    def log_rest(sigma: jax.Array) -> jax.Array:
+        return mass_in_span(lattice, sigma, center, plan).log_rest
+
+    sigma = as_real(form.sigma)
+    value, slope = jax.jvp(log_rest, (sigma,), (sigma,))
+    cause = f"sigma is beyond the range of {real_dtype()}"
+    require_unmarked(value + slope, cause, *checks.float64_or("scale the lattice"))
+    return value + slope / 2
+
+
 def _deep_series(lattice: Lattice, center: Center, sigma: AnyArray) -> ThetaSeries:
     """A plan that reaches the likeliest point's neighbours, unless their share underflows."""
     if is_traced(lattice, center, sigma) or has_closed_form(lattice, center):
@@ -146,8 +174,8 @@ def _deep_series(lattice: Lattice, center: Center, sigma: AnyArray) -> ThetaSeri
     depth = min(depths[depths < 4 * underflow].max(initial=0), underflow)
     try:
         with jax.core.eval_context():
-            rtol = 1e-9 * math.exp(-depth)
-            return theta_series(lattice, center.value, (width, width), rtol, center_slack=0)
+            request = Request((width, width), RTOL * math.exp(-depth), MAX_TERMS, Slack())
+            return plan_listed(lattice, center, request)
     except BudgetError:
         return automatic_series(lattice, center, sigma)
 
@@ -172,4 +200,7 @@ def _differentiated(
     slopes, curvature = jax.linearize(jacobian(parts), origin)
     require_covered(slopes)
     rest, lead = jax.lax.map(curvature, identity).swapaxes(0, 1)
-    return slopes[0] - slopes[1], rest + (identity - jnp.round(lead))
+    lead = jnp.where(
+        abs(lead - lead.round()) < 2**10 * jnp.finfo(lead.dtype).eps, lead.round(), lead
+    )
+    return slopes[0] - slopes[1], rest + (identity - lead)

@@ -12,6 +12,7 @@ from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, namespace, nan_unless
 from jaxlgs.core.compiling import program
 from jaxlgs.core.devices import Tiling, tile_lanes
+from jaxlgs.core.progress import Bar
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.core.tracing import forbid_derivative, to_device
 from jaxlgs.distribution import Form, LatticeGaussian
@@ -24,9 +25,11 @@ from jaxlgs.prepare.problem import Problem, prepare
 
 # Particles that share ancestors are not independent, so the error comes from separate islands.
 _ISLANDS = 32
+FEWEST_PARTICLES = 2 * _ISLANDS
 # Where a few islands carry the estimate, the truth may be this many times as large.
 _LOG_UNSEEN_TAIL = math.log(30)
 _LARGEST_DOUBT = 0.5
+_BAR = Bar("estimates", quiet_seconds=2)
 _without_derivative = forbid_derivative(
     "estimate_log_mass is not differentiable", "use log_mass or expectation"
 )
@@ -52,7 +55,7 @@ def estimate_log_mass(key: jax.Array, target: LatticeGaussian, num_particles: in
     >>> bool(abs(estimate.value - target.log_mass()) < 5 * estimate.standard_error)
     True
     """
-    num_particles = checks.count(num_particles, "num_particles", minimum=2 * _ISLANDS)
+    num_particles = checks.count(num_particles, "num_particles", minimum=FEWEST_PARTICLES)
     form = Form.of(target)
     checks.require_memory(
         2 * num_particles * target.lattice.dimension, "the particles", "use fewer"
@@ -61,23 +64,33 @@ def estimate_log_mass(key: jax.Array, target: LatticeGaussian, num_particles: in
     estimates = estimate_over_babai(key_words(key), [problem], find_points(problem), num_particles)
     log_babai = as_real(problem.log_babai) + form.log_outside_factor()
     value = estimates.value[0] + log_babai
-    rounding = 4 * jnp.finfo(value.dtype).eps * (1 + jnp.abs(value) + jnp.abs(log_babai))
+    rounding = jnp.finfo(value.dtype).eps * (4 + 4 * abs(estimates.value[0]) + abs(log_babai))
     return _without_derivative(Estimate(value, estimates.standard_error[0] + rounding))
 
 
 def estimate_over_babai(
-    words: jax.Array, problems: Sequence[Problem], beam: Beam, num_particles: int
+    words: jax.Array,
+    problems: Sequence[Problem],
+    beam: Beam,
+    num_particles: int,
+    progress: bool = False,
 ) -> Estimate:
     """The log mass over Babai's term, for problems that differ only in σ, the widest last."""
     rows = [(each.widths, log_weight_unit(each), tally(each, beam)) for each in problems]
     stacked = jax.tree.map(lambda *leaves: namespace(*leaves).stack(leaves), *rows)
     inputs = words, problems[-1].plan, *jax.lax.stop_gradient(to_device((beam.points, stacked)))
-    return _estimate(*inputs, num_particles // _ISLANDS, devices=None, is_large=False)
+    return _estimate(*inputs, num_particles // _ISLANDS, progress, devices=None, is_large=False)
 
 
-@program("size")
+@program("size", "progress")
 def _estimate(
-    words: jax.Array, plan: KleinPlan, points: jax.Array, rows: Any, size: int, mesh: Mesh | None
+    words: jax.Array,
+    plan: KleinPlan,
+    points: jax.Array,
+    rows: Any,
+    size: int,
+    progress: bool,
+    mesh: Mesh | None,
 ) -> Estimate:
     dual = reduced_dual(plan)
     tiling = Tiling.of(_ISLANDS, max(tile_lanes(plan.dimension) // size, 1), mesh)
@@ -92,9 +105,12 @@ def _estimate(
         number, (widths, log_unit, sums) = numbered
         course = Course.at(plan._replace(widths=widths), dual)
         shared = course, Stream.from_words(words).child(number), points
+        if progress:
+            _BAR.report(number + 1, len(numbers))
         return _combine(tiling.map(on_tile, shared) + log_unit, sums, size * _ISLANDS)
 
-    return nan_unless(plan.is_valid, jax.lax.map(at_one_width, (jnp.arange(len(rows[0])), rows)))
+    numbers = jnp.arange(len(rows[0]))
+    return nan_unless(plan.is_valid, jax.lax.map(at_one_width, (numbers, rows)))
 
 
 def _combine(islands: jax.Array, sums: Tally, count: int) -> Estimate:

@@ -12,11 +12,12 @@ from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_inexact, as_real, nan_unless
 from jaxlgs.core.compiling import compiled, program
 from jaxlgs.core.devices import Tiling
+from jaxlgs.core.progress import Bar
 from jaxlgs.core.streams import Stream
-from jaxlgs.runner.progress import report_moves
 from jaxlgs.samplers.chain import Chain, lanes_first, lanes_last, select_lanes
 
 _MOST_MOVES_AHEAD = 256
+_BAR = Bar("chains")
 
 
 class Schedule(NamedTuple):
@@ -101,7 +102,7 @@ def _run_tile(
 
     def move_and_report(move: jax.Array, walk: _Walk) -> _Walk:
         if options.progress:
-            report_moves(move - schedule.first_move + 1, total_moves, num_tiles)
+            _BAR.report(move - schedule.first_move + 1, total_moves, num_tiles)
         return move_once(move, walk)
 
     def observe(positions: jax.Array) -> Any:

@@ -38,7 +38,7 @@ class Run:
     means: each chain's mean of `observable` over the draws, or None.
     final_state: pass it as `initial_state` to go on.
     burn_in, delta_source: with `total_variation`, the burn-in chosen, and whether the rate behind
-        it was "certified" or "estimated".
+        it was "certified", "estimated", or "bounded": the safe end of a wide bracket.
     """
 
     positions: jax.Array

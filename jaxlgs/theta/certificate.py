@@ -11,6 +11,7 @@ and bounded with such levels squashed, which only overstates the omitted terms b
 import math
 
 import numpy as np
+import scipy.special
 
 from jaxlgs.core.arrays import AnyArray, namespace
 from jaxlgs.integers.normalizer import log_peak_mass
@@ -58,7 +59,5 @@ def threshold_for(spacings: np.ndarray, log_goal: float) -> float:
 def log_predicted_points(spacings: np.ndarray, threshold: float) -> float:
     """The Gaussian heuristic for the widest layer of the enumeration tree."""
     depths = np.arange(1, len(spacings) + 1)
-    log_balls = depths / 2 * math.log(math.pi * threshold) - [
-        math.lgamma(d / 2 + 1) for d in depths
-    ]
+    log_balls = depths / 2 * math.log(math.pi * threshold) - scipy.special.gammaln(depths / 2 + 1)
     return max(float((log_balls - np.cumsum(np.log(np.sort(spacings)))).max()), 0.0)

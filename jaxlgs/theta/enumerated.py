@@ -61,6 +61,18 @@ class Planned(NamedTuple):
     center: np.ndarray
     unit: float
 
+    def is_at(self, lattice: Lattice, center: Center) -> bool:
+        """False if the basis or the centre has moved, or is traced."""
+        return (
+            not is_traced(lattice, center)
+            and np.array_equal(host_data(lattice).basis, self.lattice.basis)
+            and np.array_equal(center.value, self.center)
+        )
+
+    def evaluate(self, terms: Terms, sigma: AnyArray, mesh: Mesh | None) -> Mass:
+        n = self.lattice.dimension
+        return evaluate_terms(fresh_views(terms), in_units(sigma, self.unit), n, mesh)
+
 
 @pytree
 class EnumeratedSeries(ThetaSeries):
@@ -80,9 +92,7 @@ class EnumeratedSeries(ThetaSeries):
             raise Refusal("series was planned for another dimension", "call theta_series again")
         point = center or Center.checked(lattice, None)
         if planned := self._plan_for(lattice, point):
-            return evaluate_terms(
-                fresh_views(self._terms), in_units(sigma, planned.unit), lattice.dimension, mesh
-            )
+            return planned.evaluate(self._terms, sigma, mesh)
         if self._vectors.transform.dtype == object:
             raise Refusal("this basis is too skewed to be traced", REDUCE)
         point = Center(*point.on_device())
@@ -91,15 +101,8 @@ class EnumeratedSeries(ThetaSeries):
         )
 
     def _plan_for(self, lattice: Lattice, center: Center) -> Planned | None:
-        """What was planned for, unless the basis or the centre has moved or is traced."""
         planned = self._planned
-        is_unmoved = (
-            planned is not None
-            and not is_traced(lattice, center)
-            and np.array_equal(host_data(lattice).basis, planned.lattice.basis)
-            and np.array_equal(center.value, planned.center)
-        )
-        return planned if is_unmoved else None
+        return planned if planned is not None and planned.is_at(lattice, center) else None
 
     def _listing(self, lattice: Lattice, center: Center, sigma: AnyArray) -> Listing:
         pieces, vectors = fresh_views((self._terms.pieces, self._vectors))

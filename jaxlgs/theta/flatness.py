@@ -6,14 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, namespace, nan_unless
 from jaxlgs.core.devices import Devices
-from jaxlgs.core.tracing import require_unmarked
+from jaxlgs.core.errors import BudgetError
+from jaxlgs.core.tracing import is_traced, require_unmarked
+from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.lattices.lattice import Lattice, require_lattice
 from jaxlgs.theta.closed import has_closed_form
-from jaxlgs.theta.mass import automatic_series, mass_in_span, require_covered
+from jaxlgs.theta.mass import mass_in_span
+from jaxlgs.theta.routes import automatic_series
 from jaxlgs.theta.series import ThetaSeries
 
 _BISECTIONS = 24
@@ -25,9 +29,29 @@ def log_flatness_factor(
     """The logarithm of `flatness_factor`, which neither underflows nor overflows."""
     require_lattice(lattice)
     sigma = checks.positive_array(sigma, "sigma")
+    if series is None and sigma.size:
+        series = _series_for(lattice, sigma)
     value = mass_in_span(lattice, sigma, None, series, devices).log_flatness
-    require_covered(value)
+    cause = "series does not cover the flatness factor of this basis at this sigma"
+    require_unmarked(value, cause, "call theta_series again for them", error=BudgetError)
     return value
+
+
+def _series_for(lattice: Lattice, sigma: AnyArray) -> ThetaSeries:
+    """A refusal still says what the Gram–Schmidt norms prove."""
+    try:
+        return automatic_series(lattice, None, sigma, for_flatness=True)
+    except BudgetError as error:
+        if is_traced(lattice, sigma):
+            raise
+        least = np.min(sigma)
+        widths = least / lattice.gram_schmidt_norms
+        log_excess = log_peak_mass(widths, relative=True).sum()
+        if log_excess > 1:
+            raise
+        bound = 1.01 * max(math.expm1(log_excess), 1e-100)
+        proved = f"from σ = {least:g} up the Gram–Schmidt norms prove ε ≤ {bound:.3g}, but "
+        raise BudgetError(proved + error.cause, *error.remedies[1:]) from None
 
 
 def flatness_factor(
@@ -59,7 +83,8 @@ def smoothing_parameter(
     lower, upper = _bracket(norms, log_epsilon)
     if series is None:
         is_cheap = has_closed_form(lattice, None)
-        series = automatic_series(lattice, None, upper if is_cheap else xp.stack([lower, upper]))
+        ends = upper if is_cheap else xp.stack([lower, upper])
+        series = automatic_series(lattice, None, ends, for_flatness=True)
     lower = jnp.maximum(as_real(lower), as_real(series.sigma_range[0]))
     upper = jnp.minimum(as_real(upper), as_real(series.sigma_range[1]))
 

@@ -3,10 +3,8 @@
 import math
 from typing import NamedTuple
 
-import jax
-
 from jaxlgs.core.arrays import AnyArray, integer_dtype, matmul, namespace
-from jaxlgs.core.tracing import alike, is_traced
+from jaxlgs.core.tracing import alike, is_traced, without_derivatives
 from jaxlgs.lattices.frame import Frame
 from jaxlgs.theta.shape import Shape
 
@@ -31,12 +29,10 @@ class Listing(NamedTuple):
     def excess(self, points: AnyArray) -> AnyArray:
         """Squared distances less the leading term's, for lattice steps (N, m) from the anchor."""
         steps = self.frame.levels.coordinates(points).round()
-        steps, *parts = alike(
-            jax.lax.stop_gradient(steps) if is_traced(steps) else steps, *self.shape
-        )
+        steps, split, *parts = alike(without_derivatives(steps), self.split, *self.shape)
         shape = Shape(*parts)
-        smooth = namespace(steps).where(shape.is_dual(self.split), shape.position(steps, 0), 0)
-        return shape.excesses(steps, self.lead, self.split)[:, 0] + (smooth**2).sum(axis=1)
+        smooth = namespace(steps).where(shape.is_dual(split), shape.position(steps, 0), 0)
+        return shape.excesses(steps, self.lead, split)[:, 0] + (smooth**2).sum(axis=1)
 
     def moments(self, width: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The mean less the anchor, and the covariance, along the levels and in the plan's unit.

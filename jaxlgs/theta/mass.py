@@ -1,6 +1,5 @@
 """The Gaussian mass of a lattice, by whichever route is open."""
 
-import functools
 import math
 from typing import Any
 
@@ -12,18 +11,15 @@ from jaxlgs.core import checks
 from jaxlgs.core.arrays import AnyArray, nan_unless
 from jaxlgs.core.devices import Devices, resolve_mesh
 from jaxlgs.core.errors import Refusal
-from jaxlgs.core.tracing import is_traced, known_value, require, require_concrete, require_unmarked
+from jaxlgs.core.tracing import require, require_concrete, require_unmarked
 from jaxlgs.lattices.frame import Center, Frame
-from jaxlgs.lattices.lattice import Lattice, host_data
-from jaxlgs.theta.closed import ClosedSeries, has_closed_form
-from jaxlgs.theta.planning import MAX_TERMS, plan_enumeration
-from jaxlgs.theta.schedule import Slack
+from jaxlgs.lattices.lattice import Lattice
+from jaxlgs.theta.planning import MAX_TERMS
+from jaxlgs.theta.routes import EVERY_SIGMA, RTOL, automatic_series, planned_series
+from jaxlgs.theta.schedule import Request, Slack
 from jaxlgs.theta.series import ThetaSeries
 from jaxlgs.theta.terms import Mass
 
-_RTOL = 1e-9
-_EVERY_SIGMA = (0.0, math.inf)
-_HUGE = 1e30  # a width whose plan costs next to nothing
 _ROUNDING = 1e-6
 _LONG_SCAN = 64
 
@@ -32,7 +28,7 @@ def theta_series(
     lattice: Lattice,
     center: Any = None,
     sigma_range: tuple[float, float] | None = None,
-    rtol: float = _RTOL,
+    rtol: float = RTOL,
     *,
     center_slack: float | None = None,
     basis_slack: float | None = None,
@@ -59,51 +55,16 @@ def theta_series(
             raise Refusal("center_slack and basis_slack must be zero or positive")
     point, ends = Center.single(lattice, center), _checked_range(sigma_range)
     rtol, max_terms = float(checks.probability(rtol, "rtol")), checks.count(max_terms, "max_terms")
-    enumerated = functools.partial(plan_enumeration, lattice, point, ends, rtol, slack, max_terms)
-    if has_closed_form(lattice, point):
-        return ClosedSeries(np.array(ends), lattice, enumerated)
-    return enumerated()
+    return planned_series(lattice, point, Request(ends, rtol, max_terms, slack))
 
 
 def _checked_range(sigma_range: Any) -> tuple[float, float]:
     if sigma_range is None:
-        return _EVERY_SIGMA
+        return EVERY_SIGMA
     ends = np.asarray(sigma_range, np.float64)
     if ends.shape != (2,) or not (0 <= ends[0] <= ends[1] and ends[0] < np.inf and ends[1] > 0):
         raise Refusal(f"sigma_range must be (low, high) with 0 ≤ low ≤ high, not {sigma_range}")
     return float(ends[0]), float(ends[1])
-
-
-def automatic_series(lattice: Lattice, center: Center | None, sigma: AnyArray) -> ThetaSeries:
-    """A plan for a caller who brought none. The last one is kept with the lattice."""
-    origin = Center.checked(lattice, None)
-    if has_closed_form(lattice, center):
-        return theta_series(lattice)
-    basis, point = known_value(lattice.basis), known_value((center or origin).value)
-    if basis is None or point is None:
-        raise Refusal(
-            "the basis or the centre is traced, so the sum cannot be planned here",
-            "call series = theta_series(lattice, center) outside jit or vmap, and pass "
-            "series=series",
-        )
-    with jax.core.eval_context():
-        if is_traced(lattice):
-            lattice = Lattice.from_columns(basis)
-        planned_center, widths = Center.single(lattice, point), known_value(sigma)
-        needed = _EVERY_SIGMA
-        if widths is not None:  # a bad one is marked later, and needs no plan of its own
-            sound = np.asarray(widths)[checks.is_positive(np.asarray(widths))]
-            needed = (float(sound.min()), float(sound.max())) if sound.size else (_HUGE, _HUGE)
-        plans = host_data(lattice).plans
-        last_center, last = plans.get("theta", (None, None))
-        if not (
-            np.array_equal(last_center, planned_center.value)
-            and last.sigma_range[0] <= needed[0]
-            and last.sigma_range[1] >= needed[1]
-        ):
-            last = theta_series(lattice, planned_center.value, needed, center_slack=0)
-            plans["theta"] = planned_center.value, last
-    return last
 
 
 def mass_in_span(
@@ -162,7 +123,8 @@ def log_mass(
     """log Σ exp(−‖v − c‖² / 2σ²) over the lattice, for one σ or an array of them.
 
     Differentiable in σ, the centre and the basis. Where the basis or the centre is traced by
-    jit or vmap, pass a plan from `theta_series`.
+    jit or vmap, pass a plan from `theta_series`; the centre of a code lattice or an orthogonal sum
+    needs none. Where no route can certify the sum, this raises `BudgetError`.
 
     >>> round(float(jnp.exp(-lgs.log_mass(lgs.named_lattice("E8"), (2 * math.pi) ** -0.5))), 5)
     0.68692

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,19 @@ class Slack(NamedTuple):
     basis: float = 0.0
 
 
+class Request(NamedTuple):
+    """What a series must cover. With no `slack`, it covers whatever moves are cheap."""
+
+    sigma_range: tuple[float, float]
+    rtol: float
+    max_terms: int
+    slack: Slack | None
+
+    @property
+    def moves_basis(self) -> bool:
+        return self.slack is not None and self.slack.basis > 0
+
+
 class Piece(NamedTuple):
     lower: float
     upper: float
@@ -32,6 +46,12 @@ class Piece(NamedTuple):
     log_floor: float  # a lower bound on the sum, relative to its leading term
     log_points: float
     squash: np.ndarray  # the spacings and the threshold are those of the squashed levels
+    lead_exponent: float  # at least that of the term beside which errors are measured
+
+    @property
+    def is_countable(self) -> bool:
+        """Whether one norm, primal or dual, says all about a term's size."""
+        return self.split in (0, len(self.squash)) and self.squash[-1] == 1
 
 
 def _crossovers(norms: np.ndarray) -> tuple[list[int], list[float]]:
@@ -56,11 +76,16 @@ def schedule(
     rtol: float,
     slack: Slack,
     may_squash: bool,
-) -> list[Piece]:
-    """Pieces that cover `sigma_range` for the lattice of `triangle`."""
+    log_share: Callable[[Piece], float],
+) -> tuple[list[Piece], float]:
+    """Pieces that cover `sigma_range`, and the logarithm of the share of the budget they take.
+
+    Once that is sure to pass one, it gives no pieces and the least that the share could be.
+    """
     norms, n = np.diag(triangle), len(triangle)
     splits, crossovers = _crossovers(norms)
     is_centred = not center.any()
+    whole_sums = [0, n] if crossovers[-1] < _SETTLED * crossovers[0] else []  # may be counted
 
     @functools.cache
     def distance(split: int, squash: tuple[float, ...]) -> float:
@@ -103,27 +128,28 @@ def schedule(
         log_floor = float(
             log_level_mass(lower / (norms[:split] * stretch), 0.5, relative=True).sum()
         )
+        lead = (reach / upper) ** 2 / 2
         if is_centred and split == n:
             # The flatness factor is the sum without its leading term, and needs as many digits.
             flatness = -2 * (math.pi * lower * stretch) ** 2 * short_dual_norm()
-            log_floor = min(flatness, log_floor if slack.center else 0.0)
+            log_floor, lead = min(flatness, log_floor if slack.center else 0.0), -flatness
         log_goal = math.log(rtol) + log_floor - ((reach + drift) / upper) ** 2 / 2
         needed = certificate.threshold_for(spacings / stretch, log_goal)
         threshold = ((math.sqrt(needed) + drift / (math.sqrt(2) * upper)) * stretch) ** 2
         log_points = predict(spacings, threshold, split, upper, tuple(squash))
-        return Piece(lower, upper, split, spacings, threshold, log_floor, log_points, squash)
+        return Piece(lower, upper, split, spacings, threshold, log_floor, log_points, squash, lead)
 
     def cheapest_piece(lower: float, upper: float) -> Piece | None:
         first = int(np.searchsorted(crossovers, lower, side="right"))
         last = int(np.searchsorted(crossovers, upper))
         options = splits[first : last + 1]
-        options = options[:: max(len(options) // 4, 1)] + options[-1:]
+        options = options[:: max(len(options) // 4, 1)] + options[-1:] + whole_sums
         if lower == 0:
             options = [split for split in options if split == 0]
         if upper > crossovers[-1]:
             options = [split for split in options if split == n and lower > 0]
         candidates = (piece(lower, upper, split) for split in set(options))
-        return min(candidates, key=lambda option: option.log_points, default=None)
+        return min(candidates, key=log_share, default=None)
 
     lowest = min(sigma_range[0], crossovers[-1] * _SETTLED)
     highest = max(sigma_range[1], crossovers[0] / _SETTLED)
@@ -131,13 +157,22 @@ def schedule(
     cuts = np.unique([*corners, *np.sqrt(corners[1:] * corners[:-1]), 1 / SQRT_2PI])
     nodes = [lowest, *cuts[(cuts > lowest) & (cuts < highest) & (cuts <= crossovers[-1])], highest]
 
-    best: list[tuple[float, list[Piece]]] = [(-np.inf, [])]
+    # The middle widths cost the most, and no piece costs less than one width within it.
+    for node in sorted(nodes, key=lambda node: abs(node * SQRT_2PI - 1))[:3]:
+        alone = cheapest_piece(node, node) if 0 < node < math.inf else None
+        if alone is not None and log_share(alone) > 0:
+            return [], log_share(alone)
+
+    best: list[tuple[list[Piece], float]] = [([], -np.inf)]
     for upper in nodes[1:]:
-        routes = [(np.inf, best[0][1])]
-        for lower, (log_cost, pieces) in zip(nodes, best, strict=False):
-            if (last_piece := cheapest_piece(lower, upper)) is not None:
-                routes.append(
-                    (np.logaddexp(log_cost, last_piece.log_points), [*pieces, last_piece])
-                )
-        best.append(min(routes, key=lambda route: route[0]))
-    return best[-1][1]
+        cheapest = best[0][0], np.inf
+        for lower, (pieces, before) in reversed(list(zip(nodes, best, strict=False))):
+            last = cheapest_piece(lower, upper)
+            if last is None or log_share(last) > cheapest[1]:  # and a longer one costs more
+                break
+            if (total := float(np.logaddexp(before, log_share(last)))) <= cheapest[1]:
+                cheapest = [*pieces, last], total
+        if cheapest[1] > 0:
+            return [], cheapest[1]
+        best.append(cheapest)
+    return best[-1]

@@ -15,8 +15,9 @@ from jaxlgs.theta.terms import Mass
 class ThetaSeries(abc.ABC):
     """A plan made by `theta_series`, which may be closed over or passed as an argument under jit.
 
-    `route` is "closed form" or "enumeration". `error_bound` is the certified relative error of
-    the mass, rounding aside, for every σ in `sigma_range`.
+    `route` is "closed form", "enumeration", "code", "orthogonal sum" or "profile bound".
+    `error_bound` is the certified relative error of the mass, rounding aside, for every σ in
+    `sigma_range`.
     """
 
     route: ClassVar[str]
@@ -29,6 +30,6 @@ class ThetaSeries(abc.ABC):
     ) -> Mass:
         """The mass within the span, or NaN for a basis or centre that the plan does not cover."""
 
-    @abc.abstractmethod
     def _listing(self, lattice: Lattice, center: Center, sigma: AnyArray) -> Listing | None:
-        """The terms that `_evaluate` sums at one σ, or None where it uses a closed form."""
+        """The terms that `_evaluate` sums at one σ, or None where it keeps no vectors."""
+        return None

@@ -91,6 +91,13 @@ class Mass(NamedTuple):
         )
 
 
+def log_flatness_from(log_relative: jax.Array) -> jax.Array:
+    """log(exp(log_relative) − 1), or NaN where `log_relative` has underflowed."""
+    is_sound = log_relative > jnp.finfo(log_relative.dtype).tiny * 2**24
+    excess = jnp.where(is_sound, log_relative, 1)
+    return jnp.where(is_sound, excess + jnp.log(-jnp.expm1(-excess)), jnp.nan)
+
+
 def pad_pieces(values: Sequence[Any]) -> np.ndarray:
     """Repeats the last piece, so that most plans share their shapes and so their compiled code."""
     return np.array([*values, *[values[-1]] * (-len(values) % _PIECE_MULTIPLE)])
@@ -182,8 +189,7 @@ def sum_terms(terms: Terms, dimension: int, sigma: jax.Array) -> tuple[Mass, jax
     relative = log_sum - (dimension - here.split) * log_s + here.log_primal_volume
     is_dual = here.split == dimension
     dual_flatness = shift + jnp.log(jnp.where(is_dual & (scaled > 0), scaled, 1))
-    excess = jnp.where(is_dual | (relative <= 0), 1, relative)
-    flatness = jnp.where(is_dual, dual_flatness, excess + jnp.log(-jnp.expm1(-excess)))
+    flatness = jnp.where(is_dual, dual_flatness, log_flatness_from(relative))
     log_factor, frozen = here.split * log_s - here.log_dual_volume, jax.lax.stop_gradient(sigma)
     lead = here.lead / frozen / frozen
     return Mass(log_sum + log_factor, relative, flatness, lead, over_lead + log_factor), over_lead

@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.linalg
 
 import cases
 import jaxlgs as lgs
@@ -107,8 +106,7 @@ def test_the_chosen_burn_in_is_enough_from_a_bad_start(key, method):
 
 
 def test_an_estimated_delta_says_so(key):
-    basis = scipy.linalg.block_diag(*[lgs.named_lattice("E8").basis] * 4)
-    target = lgs.LatticeGaussian(lgs.Lattice.from_columns(basis), cases.SIGMA_AT_S1)
+    target = lgs.LatticeGaussian(cases.tied_e8(4), cases.SIGMA_AT_S1)
     run = lgs.run_chains(key, lgs.mhk(target), 16, 1, total_variation=0.01)
     needed = np.log(0.01) / np.log1p(-(2.259266**-4))
     assert run.delta_source == "estimated" and needed <= run.burn_in < 1.5 * needed
