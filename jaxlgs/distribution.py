@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jaxlgs.core import checks, linalg
 from jaxlgs.core.arrays import AnyArray, as_real, expand_like, integer_dtype, is_float32, nan_unless

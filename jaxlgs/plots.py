@@ -74,7 +74,7 @@ def plot_delta_curves(
         raise Refusal("there is no curve to plot", "pass the result of delta_curve")
     for curve in labelled.values():
         require_type(curve, DeltaCurve, "pass the result of delta_curve")
-    destination = checked_destination(path and str(path), SUFFIXES, [])
+    destination = checked_destination(None if path is None else str(path), SUFFIXES, [])
     figure = _figure(6.5)
     axes = figure.subplots()
     lows = np.concatenate([np.ravel(curve.lower) for curve in labelled.values()])

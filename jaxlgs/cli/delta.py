@@ -153,8 +153,8 @@ def run(arguments: argparse.Namespace) -> None:
             label += "′"
         outlines[label] = outline
         for row in rows:
-            values = (row.log_delta, *_derived(row, epsilon, 13))
-            values = ("", "", "") if row.route == BRACKET else values
+            is_known = row.route != BRACKET
+            values = [row.log_delta, *_derived(row, epsilon, 13)] if is_known else [""] * 3
             widths_given = row.sigma, row.sigma * SQRT_2PI
             table.append((label, *widths_given, *values, row.route, _error(row), *row[2:4]))
     if output:

@@ -87,7 +87,7 @@ class _Scan:
         self.lattice, self.center, self.rtol = lattice, center, rtol
         self.frame, size = Frame.of(lattice), len(sigma)
         unknown = (np.full(size, value) for value in (-np.inf, -np.inf, 0.0, np.inf))
-        self.curve = DeltaCurve(sigma, *unknown, np.full(size, BRACKET, object))
+        self.curve = DeltaCurve._make([sigma, *unknown, np.full(size, BRACKET, object)])
         if lattice.dimension > SMALL and not has_closed_form(lattice, center):
             floors = log_delta_floors(self.frame, center, sigma)
             self._narrow(self._open(), floors, 0.0, "profile bound")

@@ -9,16 +9,15 @@ A needle lies in a tail that this model lacks, so each known point adds a term o
 
 import bisect
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.special
-from jax.sharding import Mesh
+import scipy
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real
-from jaxlgs.core.compiling import program
+from jaxlgs.core.compiling import compiled, tiled
 from jaxlgs.core.devices import Tiling
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Stream, key_words
@@ -99,8 +98,9 @@ def assess_particles(
     problem = prepare(Form.of(algorithm._target))
     beam = find_points(problem)
     with jax.core.eval_context():
-        inputs = key_words(key), algorithm, as_real(beam.points.T), num_sweeps
-        results = _sweep(*inputs, devices=None, is_large=False)
+        inputs = num_sweeps, (key_words(key), algorithm), None, None
+        sweeps = _log_estimates(*inputs, devices=None, is_large=False)
+        results = sweeps, _log_weights(algorithm, as_real(beam.points.T))
     log_estimates, log_weights = (np.asarray(a, float) + log_weight_unit(problem) for a in results)
     log_terms = log_known_terms(problem, beam)
     log_mean = np.logaddexp.reduce(log_estimates) - math.log(num_sweeps)
@@ -127,16 +127,13 @@ def assess_particles(
     )
 
 
-@program("num_sweeps")
-def _sweep(
-    words: jax.Array, chain: ParticleChain, known: jax.Array, num_sweeps: int, mesh: Mesh | None
-) -> tuple[jax.Array, jax.Array]:
-    """The log estimates of fresh sweeps, and the log weights of the `known` steps."""
+@tiled(lambda count, shared, _, mesh: Tiling.for_cores(count, shared[1]._tile_lanes, mesh))
+def _log_estimates(shared: tuple[jax.Array, ParticleChain], lanes: jax.Array, *_: None) -> Any:
+    words, chain = shared
+    stream = Stream.from_words(words).at_lanes(lanes)
+    return chain._course.run(stream, chain.num_particles).log_estimates()
 
-    def on_tile(shared: tuple[jax.Array, ParticleChain], lanes: jax.Array, _: None) -> jax.Array:
-        words, chain = shared
-        stream = Stream.from_words(words).at_lanes(lanes)
-        return chain._course.run(stream, chain.num_particles).log_estimates()
 
-    estimates = Tiling.of(num_sweeps, chain._tile_lanes, mesh).map(on_tile, (words, chain))
-    return estimates, retrace_from(chain._plan, known, *chain._plan.split_offset()).log_weight
+@compiled()
+def _log_weights(chain: ParticleChain, steps: jax.Array) -> jax.Array:
+    return retrace_from(chain._plan, steps, *chain._plan.split_offset()).log_weight

@@ -92,3 +92,9 @@ def ceil_divide(numerator: int, denominator: int) -> int:
 
 def next_power_of_two(count: int) -> int:
     return 1 << max(count - 1, 0).bit_length()
+
+
+def rounded_up(count: int) -> int:
+    """To one of eight sizes in each doubling, so that nearby counts share a compiled program."""
+    step = max(next_power_of_two(count) // 16, 1)
+    return ceil_divide(count, step) * step

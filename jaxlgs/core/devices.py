@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxlgs.core.arrays import ceil_divide
+from jaxlgs.core.arrays import ceil_divide, rounded_up
 from jaxlgs.core.errors import Refusal
-from jaxlgs.core.tracing import is_traced
+from jaxlgs.core.tracing import is_outermost, is_traced
 
 Devices: TypeAlias = Mesh | Sequence[Any] | None
 
@@ -20,6 +20,7 @@ _CPU_LANES = (1024, 4096)
 _CPU_TILE_VALUES = 2**18
 _ACCELERATOR_TILE_VALUES = 2**27
 _BUSY_LANES = 2**17
+_SHARES, _SMALLEST_SHARE = 8, 4  # of the work and of a full tile, for the cores
 
 
 # Part of the key of every jit cache, as the default device is, so no trace outlives its answer.
@@ -46,17 +47,29 @@ def default_device() -> Any:
 
 def placed_by(devices: Devices, *inputs: Any) -> contextlib.AbstractContextManager[Any]:
     """Within this, `on_cpu` answers for `devices`, or else for where `inputs` are committed."""
-    device = _committed_device(inputs) if devices is None else _listed(devices)[0]
-    if device is None or _platform_of(device) == _platform():
-        return contextlib.nullcontext()  # and the traces made so far still serve
-    return assume_platform(_platform_of(device))
+    device = committed_device(inputs) if devices is None else _listed(devices)[0]
+    if device is None and (assume_platform.value or not is_outermost()):
+        return contextlib.nullcontext()
+    return assume_platform(_platform_of(device or default_device()))
+
+
+def per_platform(function: Callable[[], Any]) -> Any:
+    """Traces `function` for each kind of device, if only the caller's lowering will tell which."""
+
+    def assuming(platform: str) -> Any:
+        with assume_platform(platform):
+            return function()
+
+    if assume_platform.value:
+        return function()
+    return jax.lax.platform_dependent(cpu=lambda: assuming("cpu"), default=lambda: assuming("gpu"))
 
 
 def _is_committed(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed
 
 
-def _committed_device(inputs: Any) -> Any:
+def committed_device(inputs: Any) -> Any:
     leaves = filter(_is_committed, jax.tree.leaves(inputs))
     return next((device for leaf in leaves for device in leaf.sharding.device_set), None)
 
@@ -83,7 +96,7 @@ def resolve_mesh(devices: Devices, *inputs: Any, worthwhile: bool = True) -> Mes
         is_free = not is_traced(inputs) and jax.config.jax_default_device is None  # type: ignore[attr-defined]
         if not (is_free and worthwhile):
             return None
-        platform = (_committed_device(inputs) or default_device()).platform
+        platform = (committed_device(inputs) or default_device()).platform
         if jax.local_device_count(platform) == 1:
             return None
         devices = jax.local_devices(backend=platform)
@@ -136,16 +149,25 @@ class Tiling(NamedTuple):
         return cls(count, num_tiles, ceil_divide(count, num_tiles), mesh)
 
     @classmethod
-    def fixed(cls, count: int, largest: int, mesh: Mesh | None = None) -> "Tiling":
+    def for_cores(cls, count: int, largest: int, mesh: Mesh | None) -> "Tiling":
+        """On one CPU device, in enough tiles to share. Their size ignores the number of cores."""
+        if mesh is not None or not on_cpu():
+            return cls.of(count, largest, mesh)
+        smallest = max(largest // _SMALLEST_SHARE, 1)
+        even = cls.of(count, int(np.clip(count // _SHARES, smallest, largest)))
+        return cls.fixed(count, rounded_up(even.size))
+
+    @classmethod
+    def fixed(cls, count: int, size: int, mesh: Mesh | None = None) -> "Tiling":
         """The same tiles on any devices, for work in which a tile's items affect each other."""
-        alone, num_devices = cls.of(count, largest), 1 if mesh is None else mesh.size
-        num_tiles = num_devices * ceil_divide(alone.num_tiles, num_devices)
-        return cls(count, num_tiles, alone.size, mesh)
+        num_devices = 1 if mesh is None else mesh.size
+        return cls(count, num_devices * ceil_divide(count, size * num_devices), size, mesh)
 
     def map(self, function: Callable[..., Any], shared: Any, items: Any = None) -> Any:
         """Calls `function(shared, numbers, items)` on each tile and joins the results.
 
-        `numbers` are the tile's item numbers. `items` and the result have the item axis first.
+        `numbers` are the tile's item numbers. `items` and the result have the item axis first,
+        except for the result's scalars, which are summed.
         The last tiles are padded with copies of the last item, whose results are dropped.
         """
         padded = self.num_tiles * self.size
@@ -173,5 +195,10 @@ class Tiling(NamedTuple):
             )
         result = run(shared, (numbers, jax.tree.map(split, items)))
         return jax.tree.map(
-            lambda leaf: leaf.reshape(padded, *leaf.shape[2:])[: self.num_items], result
+            lambda leaf: (
+                leaf.reshape(padded, *leaf.shape[2:])[: self.num_items]
+                if leaf.ndim > 1
+                else leaf.sum()
+            ),
+            result,
         )

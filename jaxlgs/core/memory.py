@@ -5,44 +5,22 @@ import functools
 import os
 import re
 from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 import jax
 
 from jaxlgs.core.arrays import integer_dtype
 from jaxlgs.core.devices import default_device
 from jaxlgs.core.errors import BudgetError
+from jaxlgs.core.machine import group_settings
 
-_LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
 _EXHAUSTED = re.compile(r"RESOURCE_EXHAUSTED|out.of.memory", re.IGNORECASE)
-
-
-def _read(path: Path) -> str:
-    try:
-        return path.read_text(errors="surrogateescape")
-    except OSError:
-        return ""
-
-
-def _limit_files(root: Path) -> Iterator[Path]:
-    """Those of this process's control group, v1 or v2, and of each visible group above it."""
-    groups = {}
-    for controllers, path in re.findall(r"(?m)^\d+:(.*?):(.*)$", _read(root / "proc/self/cgroup")):
-        if not controllers or "memory" in controllers.split(","):
-            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
-    mounts = _read(root / "proc/self/mountinfo")
-    for top, mount, kind in re.findall(r"(?m)^(?:\S+ ){3}(\S+) /(\S*) .* - (cgroup2?) ", mounts):
-        group = groups.get(kind, PurePosixPath())
-        # A container mounts its own group, and may still be told the path from the host's root.
-        below = group.relative_to(top) if group.is_relative_to(top) else PurePosixPath()
-        for folder in (below, *below.parents):
-            yield root / mount / folder / _LIMIT_FILES[kind]
 
 
 @functools.cache
 def host_limit(root: Path = Path("/")) -> int | None:
     """The least of the machine's memory and the limits of a container or a batch job, in bytes."""
-    texts = (_read(path).strip() for path in _limit_files(root))
+    texts = group_settings(root, "memory", ["memory.max"], ["memory.limit_in_bytes"])
     limits = [int(text) for text in texts if text.isdecimal()]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

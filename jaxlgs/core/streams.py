@@ -5,6 +5,7 @@ The generator is JAX's own Threefry-2x32 with 20 rounds. It is spelled out becau
 """
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core.arrays import is_float32, real_dtype
+from jaxlgs.core.devices import on_cpu
 from jaxlgs.core.errors import Refusal
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -28,6 +30,7 @@ class Purpose(enum.IntEnum):
     CHILD = 5
 
 
+@functools.partial(jax.jit, inline=True)  # traced once, and not at each of its many uses
 def threefry(key0: Any, key1: Any, left: Any, right: Any) -> tuple[jax.Array, jax.Array]:
     schedule = (key0, key1, key0 ^ key1 ^ _KEY_PARITY)
     left, right = left + key0, right + key1
@@ -87,7 +90,7 @@ class Stream(NamedTuple):
     def child(self, number: Any) -> "Stream":
         """An independent stream on the same lanes, for a move, a round or a trial."""
         keys = threefry(self.key0, self.key1, _word(number), np.uint32(Purpose.CHILD << 24))
-        return Stream(*keys, self.lane)
+        return Stream(keys[0], keys[1], self.lane)
 
     def children(self, first: Any, count: int) -> "Stream":
         """Children `first` to `first + count − 1`, side by side on `count` times the lanes."""
@@ -120,12 +123,13 @@ class Stream(NamedTuple):
         return jax.lax.complex(*(self.signed_uniform(purpose, 2 * index + i) for i in (0, 1)))
 
     def coarse_uniform(self, index: Any = 0) -> jax.Array:
-        """The second uniform of a very wide level, which is drawn inside a branch.
+        """The second uniform of a very wide level, which a CPU draws inside a branch.
 
         A vmap broadcasts a branch's inputs. Without the barrier, XLA moves that through the
         generator one operation a pass, and logs an error when it runs out of passes.
         """
-        stream, index = jax.lax.optimization_barrier((self, _word(index)))
+        inputs = self, _word(index)
+        stream, index = jax.lax.optimization_barrier(inputs) if on_cpu() else inputs
         return stream.signed_uniform(Purpose.COARSE_LEVEL, index)
 
     def log_uniform(self, purpose: Purpose, index: Any = 0) -> jax.Array:

@@ -32,6 +32,14 @@ def known_or(value: Any, default: Any) -> Any:
     return default if is_traced(value) else value
 
 
+def may_all_hold(flags: jax.Array) -> bool:
+    """False only if a flag is known to be. NumPy looks where it can, as it compiles nothing."""
+    if is_traced(flags):
+        return True
+    with jax.core.eval_context():
+        return bool((np.asarray(flags) if flags.is_fully_addressable else flags).all())
+
+
 def require(
     holds: AnyArray,
     cause: str | Callable[[], str],

@@ -1,5 +1,6 @@
 """Decoding by sampling: keep the best of many Klein draws. These are searches, not proofs."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jax.sharding import Mesh
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import AnyArray, as_real, ceil_divide, matmul, namespace
-from jaxlgs.core.compiling import program
+from jaxlgs.core.compiling import tiled
 from jaxlgs.core.devices import Devices, Tiling, placed_by, tile_lanes
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.core.tracing import in_units
@@ -34,8 +35,8 @@ class _Search(NamedTuple):
     widths: jax.Array  # a row for each rung of the ladder
     norms: jax.Array  # in any unit
     readout: Readout
-    offsets: jax.Array  # these two have a row for each centre
-    start: jax.Array
+    offsets: AnyArray  # these two have a row for each centre
+    start: AnyArray
 
     @classmethod
     def of(cls, frame: Frame, placement: Placement, widths: AnyArray, start: AnyArray) -> "_Search":
@@ -120,54 +121,43 @@ def _run(
         tile = tile_lanes(search.plan.dimension)
     rounds = rungs * ceil_divide(num_trials, rungs * tile)
     lanes = ceil_divide(num_trials, rounds)
-    inputs = key_words(key), search, rounds, lanes, skip_origin
-    return _search(*inputs, devices=devices, is_large=len(search.offsets) > 1)
+    (readout, rows), count = search.readout.by_rows(), len(search.offsets)
+    shared = key_words(key), search._replace(readout=readout, offsets=None, start=None), rounds
+    inputs = count, shared, (search.offsets, search.start, rows), (lanes, skip_origin)
+    draws = _search(*inputs, devices=devices, is_large=count > 1)
+    return dataclasses.replace(draws, num_trials=as_real(rounds * lanes * count * 1.0))
 
 
-@program("lanes", "skip_origin")
-def _search(
-    words: jax.Array,
-    search: _Search,
-    rounds: jax.Array,
-    lanes: int,
-    skip_origin: bool,
-    mesh: Mesh | None,
-) -> Draws:
-    def on_tile(shared: Any, numbers: jax.Array, items: tuple[jax.Array, jax.Array]) -> jax.Array:
-        words, plan, tables, norms, rounds = shared
-        offsets, start = items[0].T, items[1].T
-        centres = (
-            Stream.from_words(words).at_lanes(jnp.arange(lanes)).children(numbers[0], len(numbers))
-        )
+def _tiling(count: int, shared: Any, static: tuple[int, bool], mesh: Mesh | None) -> Tiling:
+    return Tiling.for_cores(count, max(tile_lanes(shared[1].plan.dimension) // static[0], 1), mesh)
 
-        zero, references = jnp.zeros((plan.dimension, 1)), jnp.repeat(offsets, lanes, axis=1)
-        margin = 16 * jnp.finfo(zero.dtype).eps  # or rounding might trade a point for a worse one
 
-        def improve(number: jax.Array, best: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            _, deviations = best
-            rung = plan._replace(table=tables[number % len(tables)])
-            drawn = sweep_from(rung, centres.child(number), zero, references)
-            # Distances are measured from the best so far, so that no common term is formed.
-            gaps = drawn.deviations.reshape(*offsets.shape, lanes) - deviations[..., None]
-            gaps, rests = norms * gaps, norms * (deviations - offsets)[..., None]
-            growth = excess_square(gaps, rests) + margin * gaps * gaps
-            growth = growth.sum(axis=0)
-            if skip_origin:
-                growth = jnp.where((drawn.steps != 0).any(axis=0)[None], growth, jnp.inf)
-            winners = growth.argmin(axis=1) + lanes * jnp.arange(len(numbers))
-            found = drawn.steps[..., winners], drawn.deviations[..., winners]
-            return jax.tree.map(
-                functools.partial(jnp.where, growth.min(axis=1)[None] < 0), found, best
-            )
-
-        first = retrace_from(plan, start, zero, offsets)
-        return jax.lax.fori_loop(0, rounds, improve, (first.steps, first.deviations))[0].T
-
-    plan, offsets, start = search.plan, search.offsets, search.start
+@tiled(_tiling)
+def _search(shared: Any, numbers: jax.Array, items: Any, static: tuple[int, bool]) -> Draws:
+    (words, search, rounds), (lanes, skip_origin) = shared, static
+    plan, norms, offsets, start = search.plan, search.norms[:, None, None], items[0].T, items[1].T
     tables = jax.vmap(plan.table_for)(search.widths)
-    tiling = Tiling.of(len(offsets), max(tile_lanes(plan.dimension) // lanes, 1), mesh)
-    steps = tiling.map(
-        on_tile, (words, plan, tables, search.norms[:, None, None], rounds), (offsets, start)
+    centres = (
+        Stream.from_words(words).at_lanes(jnp.arange(lanes)).children(numbers[0], len(numbers))
     )
-    is_valid = plan.is_valid & jnp.isfinite(offsets).all(axis=1)
-    return search.readout.draws(steps, as_real(rounds) * lanes * len(offsets), is_valid)
+    zero, references = jnp.zeros((plan.dimension, 1)), jnp.repeat(offsets, lanes, axis=1)
+    margin = 16 * jnp.finfo(zero.dtype).eps  # or rounding might trade a point for a worse one
+
+    def improve(number: jax.Array, best: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        _, deviations = best
+        rung = plan._replace(table=tables[number % len(tables)])
+        drawn = sweep_from(rung, centres.child(number), zero, references)
+        # Distances are measured from the best so far, so that no common term is formed.
+        gaps = drawn.deviations.reshape(*offsets.shape, lanes) - deviations[..., None]
+        gaps, rests = norms * gaps, norms * (deviations - offsets)[..., None]
+        growth = (excess_square(gaps, rests) + margin * gaps * gaps).sum(axis=0)
+        if skip_origin:
+            growth = jnp.where((drawn.steps != 0).any(axis=0)[None], growth, jnp.inf)
+        winners = growth.argmin(axis=1) + lanes * jnp.arange(len(numbers))
+        found = drawn.steps[..., winners], drawn.deviations[..., winners]
+        return jax.tree.map(functools.partial(jnp.where, growth.min(axis=1)[None] < 0), found, best)
+
+    first = retrace_from(plan, start, zero, offsets)
+    steps = jax.lax.fori_loop(0, rounds, improve, (first.steps, first.deviations))[0].T
+    is_valid = plan.is_valid & jnp.isfinite(offsets).all(axis=0)
+    return search.readout._replace(**items[2]).draws(steps, 0, is_valid)

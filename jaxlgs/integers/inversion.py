@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlgs.core.arrays import AnyArray, is_float32, namespace, real_dtype
+from jaxlgs.core.devices import on_cpu
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.integers.quantile import correction_series, horner, normal_quantile
 
@@ -146,7 +147,7 @@ def draw_level(
         return _very_wide(row, fraction, uniform, second_uniform())
 
     windows = [functools.partial(_window, r, row, fraction, uniform, tie_gap) for r in radii]
-    if row.ndim == 1:
+    if row.ndim == 1 and on_cpu():  # a GPU would make the host wait for the branch
         wide = functools.partial(_wide, row, fraction, uniform)
         branches: list[Callable[[], LevelDraw]] = [*windows, wide, very_wide]
         # As one complex number, a branch's two results come from a single loop.

@@ -12,7 +12,7 @@ import flint
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 from jax.scipy.special import ndtri
 
 from jaxlgs.core.arrays import AnyArray

@@ -4,12 +4,16 @@ Lanes lie on the last axis, so every operation is a long vector. A level's centr
 offset less Σ μᵢⱼxⱼ. The terms from earlier panels and blocks come from matrix products, and
 only those within a block are summed level by level.
 
+One level step has two schedules. A CPU loops over a block's levels, and branches on each one's
+width. A GPU has them unrolled with no branch, so that a block fuses into a few kernels.
+
 A long vector far from the centre adds a huge common term to every squared distance, which would
 swamp the differences. So a level may keep its *reference*, the fraction that Babai's point meets
 there, apart from the rest of its centre, and measure from it.
 """
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import chex
@@ -17,12 +21,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlgs.core.arrays import matmul
+from jaxlgs.core.arrays import ceil_divide, matmul
+from jaxlgs.core.devices import on_cpu
 from jaxlgs.core.streams import Purpose, Stream
 from jaxlgs.integers.inversion import draw_level, precision_of
 from jaxlgs.integers.normalizer import log_mass_over_nearest, log_peak_mass
 from jaxlgs.klein.plan import KleinPlan
-from jaxlgs.prepare.plan import Coupling
+from jaxlgs.prepare.plan import Coupling, padded_table
+
+_UNROLLED_LEVELS = 16
 
 
 class Sweep(NamedTuple):
@@ -71,10 +78,17 @@ def split_centers(
     coupling: Coupling, base: jax.Array, steps: jax.Array, reference: jax.Array | None = None
 ) -> Centers:
     """`reference + base − coupling @ steps`, as an integer and a fraction."""
-    rest, whole = base - matmul(coupling.plain, steps), None
-    if coupling.wrapped is not None:
-        wrapped = matmul(coupling.wrapped, steps.astype(jnp.int32)).astype(steps.dtype)
-        precise = base - wrapped * 2.0**-32 - matmul(coupling.rest, steps)
+    return _centers(_pulls(coupling, steps), base, reference)
+
+
+def _pulls(coupling: Coupling, steps: jax.Array, product: Any = matmul) -> Coupling:
+    return jax.tree.map(lambda part: product(part, steps.astype(part.dtype)), coupling)
+
+
+def _centers(pulls: Coupling, base: jax.Array, reference: jax.Array | None) -> Centers:
+    rest, whole = base - pulls.plain, None
+    if pulls.wrapped is not None:
+        precise = base - pulls.wrapped.astype(rest.dtype) * 2.0**-32 - pulls.rest
         rest, whole = precise, jnp.round(rest - precise)
     centers = rest if reference is None else rest + reference
     nearest = jnp.round(centers)
@@ -96,38 +110,85 @@ def _join(whole: Sweep, part: Sweep, start: jax.Array) -> Sweep:
     return Sweep(steps, _place(whole.deviations, part.deviations, start), part.log_weight)
 
 
+@functools.partial(jax.jit, inline=True)  # traced once, however often it is unrolled
+def _level_step(
+    level: Span, pulls: Coupling, uniform: jax.Array, stream: Stream
+) -> tuple[Sweep, jax.Array]:
+    """One level's draw. The second result is a factor of its weight, kept out of the logarithm."""
+    number, _, row, base, reference, prefix = level
+    nearest, fraction, drift = _centers(pulls, base, reference)
+    step, mass = draw_level(row, fraction, uniform, lambda: stream.coarse_uniform(number))
+    log_factor = -precision_of(row) * excess_square(drift, reference)
+    if prefix is not None:
+        is_free = jnp.isnan(prefix)
+        step = jnp.where(jnp.isfinite(prefix), prefix - nearest, step)
+        log_factor, mass = jnp.where(is_free, log_factor, 0), jnp.where(is_free, mass, 1)
+    return Sweep((nearest + step)[None], (step - drift)[None], log_factor), mass
+
+
 def sweep_block(span: Span, stream: Stream, log_weight: jax.Array) -> Sweep:
+    return (_looped if on_cpu() else _unrolled)(span, stream, log_weight)
+
+
+def _looped(span: Span, stream: Stream, log_weight: jax.Array) -> Sweep:
     size = len(span.table)
     pairs = span.first // 2 + jnp.arange(size // 2, dtype=jnp.int32)
     uniforms = jax.vmap(functools.partial(stream.signed_uniform_pair, Purpose.LEVEL))(pairs)
-    # Masses are multiplied, and one logarithm serves the block, unless the product could overflow.
-    is_short = size <= 32
 
     def visit(count: jax.Array, carry: tuple[Sweep, jax.Array]) -> tuple[Sweep, jax.Array]:
         done, masses = carry
-        level = size - 1 - count
-        coupling, row, base, reference, prefix = jax.tree.map(lambda a: _row(a, level), span[1:])
-        nearest, fraction, drift = split_centers(coupling, base, done.steps, reference)
-        pair = _row(uniforms, level >> 1)
-        step, mass = draw_level(
-            row,
-            fraction,
-            jnp.where(level & 1, pair.imag, pair.real),
-            lambda: stream.coarse_uniform(span.first + level),
-        )
-        log_factor = -precision_of(row) * excess_square(drift, reference)
-        if not is_short:
-            log_factor, mass = log_factor + jnp.log(mass), jnp.ones_like(mass)
-        if prefix is not None:
-            is_free = jnp.isnan(prefix)
-            step = jnp.where(jnp.isfinite(prefix), prefix - nearest, step)
-            log_factor, mass = jnp.where(is_free, log_factor, 0), jnp.where(is_free, mass, 1)
-        drawn = Sweep((nearest + step)[None], (step - drift)[None], done.log_weight + log_factor)
-        return _join(done, drawn, level), masses * mass
+        index = size - 1 - count
+        level = Span(span.first + index, *jax.tree.map(lambda a: _row(a, index), span[1:]))
+        pair = _row(uniforms, index >> 1)
+        uniform = jnp.where(index & 1, pair.imag, pair.real)
+        drawn, mass = _level_step(level, _pulls(level.coupling, done.steps), uniform, stream)
+        total = done.log_weight + drawn.log_weight
+        if size > 32:  # or else one logarithm serves the block, whose product cannot overflow
+            total, mass = total + jnp.log(mass), jnp.ones_like(mass)
+        return _join(done, drawn._replace(log_weight=total), index), masses * mass
 
     start = _empty(size, log_weight), jnp.ones_like(log_weight)
     done, masses = lax.fori_loop(jnp.int32(0), jnp.int32(size), visit, start)
     return done._replace(log_weight=done.log_weight + jnp.log(masses))
+
+
+def _unrolled(span: Span, stream: Stream, log_weight: jax.Array) -> Sweep:
+    size = len(span.table)
+    num_runs = ceil_divide(size, _UNROLLED_LEVELS)
+    length = 2 * ceil_divide(size, 2 * num_runs)
+    extra = num_runs * length - size
+    span = Span(
+        span.first,
+        jax.tree.map(lambda matrix: jnp.pad(matrix, (0, extra)), span.coupling),
+        jnp.concatenate([span.table, padded_table(jnp.zeros(0), extra)]),
+        *jax.tree.map(lambda columns: jnp.pad(columns, ((0, extra), (0, 0))), span[3:]),
+    )
+
+    def visit(count: Any, done: Sweep) -> Sweep:
+        start = (num_runs - 1 - count) * length
+        run, rows = (
+            span.part(start, length),
+            jax.tree.map(lambda a: _slice(a, start, length), span.coupling),
+        )
+        earlier = _pulls(rows, done.steps)
+        drawn: dict[int, Sweep] = {}
+        total, masses = done.log_weight, jnp.ones_like(log_weight)
+        for index in reversed(range(length)):
+            own, pulls = jax.tree.map(operator.itemgetter(index), (run[1:], earlier))
+            level = Span(run.first + index, *own)
+            for later, each in drawn.items():
+                entry = jax.tree.map(operator.itemgetter(later), level.coupling)
+                pulls = jax.tree.map(jnp.add, pulls, _pulls(entry, each.steps[0], jnp.multiply))
+            pair = stream.signed_uniform_pair(Purpose.LEVEL, run.first // 2 + index // 2)
+            uniform = pair.imag if index & 1 else pair.real
+            drawn[index], mass = _level_step(level, pulls, uniform, stream)
+            total, masses = total + drawn[index].log_weight, masses * mass
+        steps, deviations = (jnp.concatenate([drawn[i][k] for i in range(length)]) for k in (0, 1))
+        return _join(done, Sweep(steps, deviations, total + jnp.log(masses)), start)
+
+    done = _empty(size + extra, log_weight)
+    done = lax.fori_loop(jnp.int32(0), jnp.int32(num_runs), visit, done, unroll=num_runs == 1)
+    return Sweep(done.steps[:size], done.deviations[:size], done.log_weight)
 
 
 def _sweep_parts(
@@ -149,7 +210,10 @@ def _sweep_parts(
             return base - matmul(_slice(rows, column, part_size, axis=1), steps)
 
         base = jnp.broadcast_to(part.base, (part_size, len(log_weight)))
-        part = part._replace(base=lax.fori_loop(jnp.int32(0), count, subtract, base))
+        if on_cpu():
+            part = part._replace(base=lax.fori_loop(jnp.int32(0), count, subtract, base))
+        else:  # where the host would wait for a loop of unknown length
+            part = part._replace(base=base - matmul(rows, done.steps))
         return _join(done, _sweep_parts(part, stream, done.log_weight, part_sizes[1:]), start)
 
     return lax.fori_loop(
@@ -173,7 +237,7 @@ def sweep_from(
     columns = jax.tree.map(functools.partial(_pad_levels, plan), (base, reference, prefix))
     span = Span(jnp.int32(0), plan.coupling, plan.table, *columns)
     log_weight = jnp.zeros(stream.lane.shape, base.dtype)
-    done = _sweep_parts(span, stream, log_weight, plan.blocking.part_sizes)
+    done = _sweep_parts(span, stream, log_weight, plan.blocking.part_sizes())
     return Sweep(done.steps[: plan.dimension], done.deviations[: plan.dimension], done.log_weight)
 
 

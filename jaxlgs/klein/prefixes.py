@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxlgs.core.arrays import AnyArray, as_real, namespace, next_power_of_two, real_dtype
 from jaxlgs.core.streams import Purpose, Stream

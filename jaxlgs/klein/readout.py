@@ -76,6 +76,12 @@ class Readout(NamedTuple):
         readout = cls(anchor, transform, origin, basis, is_valid, *rounding)
         return to_device(without_derivatives(readout))
 
+    def by_rows(self) -> tuple["Readout", dict[str, jax.Array]]:
+        """Of a batch: what all its draws share, and the fields that have a row for each."""
+        names = "anchor", "origin", "is_valid", "cancelled"
+        rows = {name: getattr(self, name) for name in names}
+        return self._replace(**dict.fromkeys(names)), rows  # type: ignore[arg-type]
+
     def draws(self, steps: jax.Array, num_trials: AnyArray, is_valid: jax.Array) -> Draws:
         """From steps of shape (N, n)."""
         chex.assert_shape(steps, (None, self.basis.shape[1]))

@@ -1,5 +1,6 @@
 """Klein's algorithm as users call it."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,14 +8,13 @@ from jax.sharding import Mesh
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, expand_like, namespace, nan_unless
-from jaxlgs.core.compiling import program
+from jaxlgs.core.compiling import tiled
 from jaxlgs.core.devices import Devices, Tiling, busy_lanes, tile_lanes
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.core.tracing import alike
 from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.integers.normalizer import log_mass_over_nearest
 from jaxlgs.klein.kernel import sweep
-from jaxlgs.klein.plan import KleinPlan
 from jaxlgs.klein.readout import Draws, Readout, checked_num_samples
 from jaxlgs.prepare.problem import prepare
 
@@ -34,23 +34,20 @@ def klein_sample(
     problem = prepare(Form.of(target))
     plan, readout = problem.plan, Readout.of(problem)
     num_samples = checked_num_samples(num_samples, readout)
-    inputs = key_words(key), plan, readout, num_samples
-    return _draw(*inputs, devices=devices, is_large=num_samples > busy_lanes(plan.dimension))
+    shared, is_large = (key_words(key), plan, readout), num_samples > busy_lanes(plan.dimension)
+    draws = _draw(num_samples, shared, None, None, devices=devices, is_large=is_large)
+    return dataclasses.replace(draws, num_trials=as_real(num_samples))
 
 
-@program("num_samples")
-def _draw(
-    words: jax.Array, plan: KleinPlan, readout: Readout, num_samples: int, mesh: Mesh | None
-) -> Draws:
-    def on_tile(shared: Any, lanes: jax.Array, _: None) -> tuple[jax.Array, ...]:
-        words, plan, readout = shared
-        steps = sweep(plan, Stream.from_words(words).at_lanes(lanes)).steps
-        draws = readout.draws(steps.T, 0, plan.is_valid)
-        return draws.coefficients, draws.points, draws.is_valid, draws.point_error
+def _tiling(count: int, shared: Any, _: None, mesh: Mesh | None) -> Tiling:
+    return Tiling.for_cores(count, tile_lanes(shared[1].dimension), mesh)
 
-    tiling = Tiling.of(num_samples, tile_lanes(plan.dimension), mesh)
-    coefficients, points, is_valid, point_error = tiling.map(on_tile, (words, plan, readout))
-    return Draws(coefficients, points, as_real(num_samples), is_valid, point_error)
+
+@tiled(_tiling)
+def _draw(shared: Any, lanes: jax.Array, *_: None) -> Draws:
+    words, plan, readout = shared
+    steps = sweep(plan, Stream.from_words(words).at_lanes(lanes)).steps
+    return readout.draws(steps.T, 0, plan.is_valid)
 
 
 def klein_log_prob(target: LatticeGaussian, coefficients: Any) -> jax.Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jaxlgs.core import linalg
 from jaxlgs.core.arrays import AnyArray, matmul, namespace, nan_unless

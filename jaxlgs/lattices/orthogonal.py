@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse.csgraph
+import scipy
 
 from jaxlgs.lattices.frame import Frame, Placement, whitened
 from jaxlgs.lattices.lattice import concrete_lattice, host_data, transformed
@@ -31,7 +30,7 @@ class OrthogonalSum(NamedTuple):
         """Each part's share of what is left of a centre, as a centre round the part's origin."""
         basis, levels = host_data(self.frame.lattice).basis, self.frame.levels
         coordinates = levels.inverse_coupling @ whole.offset
-        is_shared = sum(basis[:, own].any(axis=1).astype(int) for own in self.indices) > 1
+        is_shared = np.sum([basis[:, own].any(axis=1) for own in self.indices], axis=0) > 1
         placements = []
         for own, part in zip(self.indices, self.parts, strict=True):
             rows = basis[:, own].any(axis=1)

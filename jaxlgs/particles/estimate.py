@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_real, namespace, nan_unless
-from jaxlgs.core.compiling import program
-from jaxlgs.core.devices import Tiling, tile_lanes
+from jaxlgs.core.arrays import as_real, namespace, nan_unless, next_power_of_two
+from jaxlgs.core.compiling import compiled, tiled
+from jaxlgs.core.devices import Tiling, on_cpu, tile_lanes
 from jaxlgs.core.progress import Bar
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.core.tracing import forbid_derivative, to_device
@@ -20,7 +20,6 @@ from jaxlgs.lattices.enumeration import Beam
 from jaxlgs.particles.known import Tally, find_points, is_among, tally
 from jaxlgs.particles.lookahead import reduced_dual
 from jaxlgs.particles.sweep import Course, effective_size, log_weight_unit
-from jaxlgs.prepare.plan import KleinPlan
 from jaxlgs.prepare.problem import Problem, prepare
 
 # Particles that share ancestors are not independent, so the error comes from separate islands.
@@ -78,39 +77,38 @@ def estimate_over_babai(
     """The log mass over Babai's term, for problems that differ only in σ, the widest last."""
     rows = [(each.widths, log_weight_unit(each), tally(each, beam)) for each in problems]
     stacked = jax.tree.map(lambda *leaves: namespace(*leaves).stack(leaves), *rows)
-    inputs = words, problems[-1].plan, *jax.lax.stop_gradient(to_device((beam.points, stacked)))
-    return _estimate(*inputs, num_particles // _ISLANDS, progress, devices=None, is_large=False)
+    points, (widths, log_units, sums) = jax.lax.stop_gradient(to_device((beam.points, stacked)))
+    plan, size = problems[-1].plan, num_particles // _ISLANDS
+    shared = words, plan, _reduced_dual(plan), points, widths
+    count = _ISLANDS * len(problems)
+    islands = _islands(count, shared, None, (size, progress), devices=None, is_large=False)
+    return _estimates(islands, log_units, sums, plan.is_valid, size * _ISLANDS)
 
 
-@program("size", "progress")
-def _estimate(
-    words: jax.Array,
-    plan: KleinPlan,
-    points: jax.Array,
-    rows: Any,
-    size: int,
-    progress: bool,
-    mesh: Mesh | None,
-) -> Estimate:
-    dual = reduced_dual(plan)
-    tiling = Tiling.of(_ISLANDS, max(tile_lanes(plan.dimension) // size, 1), mesh)
+_reduced_dual = compiled()(reduced_dual)
 
-    def on_tile(shared: Any, islands: jax.Array, _: None) -> jax.Array:
-        course, stream, points = shared
-        swarm = course.run(stream.at_lanes(islands), size)
-        log_weights = jnp.where(is_among(swarm.steps, points), -jnp.inf, swarm.log_weights)
-        return swarm._replace(log_weights=log_weights).log_estimates()
 
-    def at_one_width(numbered: Any) -> Estimate:
-        number, (widths, log_unit, sums) = numbered
-        course = Course.at(plan._replace(widths=widths), dual)
-        shared = course, Stream.from_words(words).child(number), points
-        if progress:
-            _BAR.report(number + 1, len(numbers))
-        return _combine(tiling.map(on_tile, shared) + log_unit, sums, size * _ISLANDS)
+def _tiling(count: int, shared: Any, static: tuple[int, bool], mesh: Mesh | None) -> Tiling:
+    """A tile's islands all have the same σ."""
+    fitting = next_power_of_two(tile_lanes(shared[1].dimension) // static[0] + 1) // 2
+    return Tiling.fixed(count, min(max(fitting, 1), _ISLANDS // (1 + on_cpu())), mesh)
 
-    numbers = jnp.arange(len(rows[0]))
-    return nan_unless(plan.is_valid, jax.lax.map(at_one_width, (numbers, rows)))
+
+@tiled(_tiling)
+def _islands(shared: Any, numbers: jax.Array, _: None, static: tuple[int, bool]) -> jax.Array:
+    (words, plan, dual, points, widths), (size, progress) = shared, static
+    course = Course.at(plan._replace(widths=widths[numbers[0] // _ISLANDS]), dual)
+    swarm = course.run(Stream.from_words(words).at_lanes(numbers), size)
+    log_weights = jnp.where(is_among(swarm.steps, points), -jnp.inf, swarm.log_weights)
+    if progress:
+        _BAR.add(numbers[0] < _ISLANDS * len(widths), _ISLANDS * len(widths) // len(numbers))
+    return swarm._replace(log_weights=log_weights).log_estimates()
+
+
+@compiled("count")
+def _estimates(islands: Any, log_units: Any, sums: Tally, is_valid: Any, count: int) -> Estimate:
+    islands = islands.reshape(-1, _ISLANDS) + log_units[:, None]
+    return nan_unless(is_valid, jax.vmap(_combine, (0, 0, None))(islands, sums, count))
 
 
 def _combine(islands: jax.Array, sums: Tally, count: int) -> Estimate:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, matmul, namespace
+from jaxlgs.core.arrays import SQRT_2PI, AnyArray, matmul, namespace
 from jaxlgs.core.tracing import alike, is_traced, without_derivatives
 from jaxlgs.integers.normalizer import log_peak_mass
 from jaxlgs.klein.kernel import excess_square
@@ -96,4 +96,4 @@ def is_among(rows: jax.Array, points: jax.Array) -> jax.Array:
     first = jnp.searchsorted(hashes[order], wanted, method="scan_unrolled")
     # The origin may be listed twice, and two points may share a hash.
     candidates = (order[jnp.minimum(first + later, len(order) - 1)] for later in range(3))
-    return sum(as_real((points[index] == rows).all(axis=-1)) for index in candidates) > 0
+    return jnp.stack([(points[index] == rows).all(axis=-1) for index in candidates]).any(axis=0)

@@ -74,7 +74,7 @@ class Course:
         """A group of `size` particles for each lane of `groups`."""
         stream, width, lookahead = groups.children(0, size), self.block_size, self.lookahead
         total, shape = len(self.levels.table), (size, groups.lane.size)
-        num_blocks = total // width
+        num_blocks, reference = total // width, jnp.asarray(self.levels.reference)
 
         def cut(matrix: jax.Array, start: jax.Array, axis: int) -> jax.Array:
             return jax.lax.dynamic_slice_in_dim(matrix, start, width, axis)
@@ -98,13 +98,13 @@ class Course:
             drawn = sweep_block(span._replace(base=span.base - pulls), stream, 0 * log_weights)
             if lookahead is not None:
                 effect = cut(lookahead.dual, start, 1)
-                rows = rows + matmul((drawn.deviations - span.reference).T, effect.T)
+                rows = rows + matmul((drawn.deviations - cut(reference, start, 0)).T, effect.T)
             rows = jax.lax.dynamic_update_slice_in_dim(rows, drawn.steps.T, start, 1)
             return rows, log_weights + drawn.log_weight, path_weights + drawn.log_weight
 
         zeros, rows = jnp.zeros(stream.lane.shape), jnp.zeros((stream.lane.size, total))
         if lookahead is not None:
-            rows += matmul(lookahead.dual, self.levels.base + self.levels.reference).T
+            rows += matmul(lookahead.dual, self.levels.base + reference).T
         bounds = jnp.int32(0), jnp.int32(num_blocks)
         rows, log_weights, path_weights = jax.lax.fori_loop(*bounds, visit, (rows, zeros, zeros))
         steps = rows[:, : self.dimension].reshape(*shape, -1)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from jaxlgs.core.arrays import ceil_divide
+from jaxlgs.core.devices import on_cpu
 
 _BLOCK_LEVELS = 32
 _PANEL_LEVELS = 128
@@ -29,7 +30,7 @@ class Blocking(NamedTuple):
     def size(self) -> int:
         return self.num_panels * self.panel_size
 
-    @property
     def part_sizes(self) -> tuple[int, ...]:
-        """The panel's size and the block's, without any that would make a single part."""
-        return tuple(sorted({self.panel_size, self.block_size} - {self.size}, reverse=True))
+        """The panel's size and a CPU's block's, without any that would make a single part."""
+        sizes = {self.panel_size, self.block_size} if on_cpu() else {self.panel_size}
+        return tuple(sorted(sizes - {self.size}, reverse=True))

@@ -1,7 +1,6 @@
 """One draw round each of many centres: exact, or by rejection under a cap."""
 
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -11,15 +10,23 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import AnyArray, as_real, nan_unless
-from jaxlgs.core.compiling import program
-from jaxlgs.core.devices import Devices, Tiling, busy_lanes, on_cpu, placed_by
+from jaxlgs.core.arrays import (
+    AnyArray,
+    as_real,
+    ceil_divide,
+    nan_unless,
+    next_power_of_two,
+    real_dtype,
+    rounded_up,
+)
+from jaxlgs.core.compiling import tiled
+from jaxlgs.core.devices import Devices, Tiling, busy_lanes, on_cpu
 from jaxlgs.core.errors import BudgetError, Refusal
 from jaxlgs.core.streams import Purpose, Stream, key_words
 from jaxlgs.core.tracing import (
     is_outermost,
     is_traced,
-    known_or,
+    may_all_hold,
     require_concrete,
     to_device,
     without_derivatives,
@@ -41,13 +48,6 @@ _ROUNDS = 256
 # A tile's last two or three rounds are mostly wasted, so under a cap it gets about this many.
 _ROUNDS_A_TILE = 32
 _EASIER_TARGET = ("raise sigma", "reduce the basis further (reduce_basis, with a block_size)")
-
-
-class _Schedule(NamedTuple):
-    """How many centres share how many lanes."""
-
-    tile: int
-    lanes: int
 
 
 def sample_at_centers(
@@ -110,23 +110,20 @@ def _can_plan(words: jax.Array, problem: Problem) -> bool:
 def _exact_draws(
     words: jax.Array, problem: Problem, total_variation: float | None, devices: Devices
 ) -> Draws:
-    offsets, lanes = problem.placement.offset, busy_lanes(len(problem.widths))
-    if _can_plan(words, problem) and capped_trials(problem, 0.0) > most_trials(problem):
+    offsets = problem.placement.offset
+    trials = math.inf if is_traced(problem.widths) else capped_trials(problem, 0.0)
+    if _can_plan(words, problem) and trials > most_trials(problem):
         # If the farthest centre is hopeless, say so before sweeping in vain for all of them.
         farthest = int(np.hypot.reduce(offsets / problem.widths, axis=1).argmax())
         _draw_alone(words, problem, farthest, total_variation)
-    draws, _ = _reject(words, problem, 0.0, _ROUNDS, None, devices, len(offsets) > lanes)
+    draws, _ = _reject(words, problem, None, trials, devices)
     return _serve_rest(words, problem, draws, total_variation)
 
 
 def _capped_draws(words: jax.Array, problem: Problem, cap: Cap, devices: Devices) -> Draws:
     offsets = problem.placement.offset
     is_typical = require_typical_offsets(problem.widths, without_derivatives(offsets))
-    with placed_by(devices, words, offsets):
-        schedule = _capped_schedule(len(offsets), len(problem.widths), cap.trials)
-    rounds = min(_ROUNDS + 4 * (schedule.tile + 16) * cap.trials / schedule.lanes, 2**30)
-    is_large = len(offsets) > schedule.tile
-    draws, is_over = _reject(words, problem, cap.log_height, rounds, schedule, devices, is_large)
+    draws, is_over = _reject(words, problem, cap.log_height, cap.trials, devices)
     num_over = (is_over & is_typical).sum(dtype=jnp.int32)
     is_valid = require_few_over(cap, num_over, len(offsets)) & is_typical
     draws = _serve_rest(words, problem, draws, cap.total_variation)
@@ -141,22 +138,11 @@ def _capped_draws(words: jax.Array, problem: Problem, cap: Cap, devices: Devices
     )
 
 
-def _capped_schedule(num_centers: int, n: int, trials: float) -> _Schedule:
-    """In powers of two, so that nearby widths share a program."""
-    lanes, trials = busy_lanes(n), 2 ** round(math.log2(trials))
-    if not on_cpu():  # where idle lanes cost nothing
-        return _Schedule(min(lanes, num_centers), lanes)
-    # Each round goes through the tile's queue, which must cost less than its sweep.
-    tile = min(lanes * max(min(_ROUNDS_A_TILE // trials, n // 8), 1), num_centers)
-    needed = 2 ** round(math.log2(tile * trials / _ROUNDS_A_TILE))
-    return _Schedule(tile, int(np.clip(needed, lanes // 8, lanes)))
-
-
 def _serve_rest(
     words: jax.Array, problem: Problem, draws: Draws, total_variation: float | None
 ) -> Draws:
     """Exact draws, one by one, for the centres that shared rejection left waiting."""
-    if known_or(draws.is_valid.all(), True):
+    if may_all_hold(draws.is_valid):
         return draws
     coefficients, points, trials, is_valid, errors = map(np.array, jax.tree.leaves(draws))
     for row in np.flatnonzero(~is_valid).tolist():
@@ -190,44 +176,64 @@ def _too_costly(problem: Problem, total_variation: float | None, *causes: str) -
 
 
 def _reject(
-    words: jax.Array,
-    problem: Problem,
-    log_height: float,
-    rounds: float,
-    schedule: _Schedule | None,
-    devices: Devices,
-    is_large: bool,
+    words: jax.Array, problem: Problem, log_height: float | None, trials: float, devices: Devices
 ) -> tuple[Draws, jax.Array]:
-    offsets = jax.lax.stop_gradient(as_real(problem.placement.offset))
-    shared = _Shared(words, Envelope.plain(problem), as_real(log_height), jnp.int32(rounds))
-    inputs = shared, Readout.of(problem), offsets, schedule
-    return _reject_together(*inputs, devices=devices, is_large=is_large)
+    """The draws, and which have a weight past the cap. Under one, every centre can be served."""
+    offsets = without_derivatives(problem.placement.offset).astype(real_dtype())
+    count, (readout, rows) = len(offsets), Readout.of(problem).by_rows()
+    cap = as_real(log_height or 0.0), as_real(0.0 if log_height is None else trials)
+    shared = _Shared(words, Envelope.plain(problem), readout, np.int32(count), *cap)
+    # In powers of two, so that nearby widths share a program.
+    trials = 2 ** round(math.log2(min(max(trials, 1), 2**20)))
+    is_large = count > busy_lanes(offsets.shape[1])
+    return _serve_tile(count, shared, (offsets, rows), trials, devices=devices, is_large=is_large)
 
 
 class _Shared(NamedTuple):
     words: jax.Array
     envelope: Envelope
+    readout: Readout
+    num_centers: AnyArray
     log_height: AnyArray  # of the cap, over the largest weight
-    most_rounds: jax.Array
+    sure_trials: AnyArray  # what a draw takes under the cap, or zero
 
 
-def _serve_tile(
-    shared: _Shared, numbers: jax.Array, offsets: jax.Array, num_lanes: int
-) -> tuple[jax.Array, ...]:
+def _tiling(count: int, shared: _Shared, trials: int, mesh: Mesh | None) -> Tiling:
+    n = shared.envelope.dimension
+    size = busy_lanes(n)
+    if on_cpu():  # each round goes through the tile's queue, which must cost less than its sweep
+        size *= max(min(_ROUNDS_A_TILE // trials, n // 8, count // (8 * size)), 1)
+        size = min(size, max(rounded_up(ceil_divide(count, 8)), 8 * size // trials, 8))
+    return Tiling.fixed(count, min(size, rounded_up(count)), mesh)
+
+
+def _num_lanes(size: int, n: int, trials: int) -> int:
+    lanes = busy_lanes(n)
+    if not on_cpu():  # where idle lanes cost nothing
+        return lanes
+    needed = next_power_of_two(size * trials // _ROUNDS_A_TILE)
+    return int(np.clip(needed, lanes // 4, lanes))
+
+
+@tiled(_tiling)
+def _serve_tile(shared: _Shared, numbers: jax.Array, items: Any, trials: int) -> tuple[Any, ...]:
     """Each round shares the lanes among the first centres waiting, and each takes its first win."""
-    plan, size, lanes = shared.envelope.plan, len(offsets), jnp.arange(num_lanes, dtype=jnp.int32)
+    (offsets, rows), plan, size = items, shared.envelope.plan, len(numbers)
+    num_lanes = _num_lanes(size, plan.dimension, trials)
+    lanes = jnp.arange(num_lanes, dtype=jnp.int32)
     stream = Stream.from_words(shared.words).child(numbers[0]).at_lanes(lanes)
-    is_sound = jnp.isfinite(offsets).all(axis=1) & plan.is_valid
+    is_sound = jnp.isfinite(offsets).all(axis=1) & plan.is_valid & (numbers < shared.num_centers)
+    most_trials = _ROUNDS * busy_lanes(plan.dimension) + 4 * (size + 16) * shared.sure_trials
     Carry = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
     def try_once(carry: Carry) -> Carry:
         steps, is_over, is_waiting, rounds = carry
         (waiting,) = jnp.nonzero(is_waiting, size=size)
         owners = waiting[lanes % is_waiting.sum(dtype=jnp.int32)]
-        trials = stream.child(rounds)
-        drawn = sweep(plan, trials, offsets=offsets[owners].T, prefix=shared.envelope.free_prefix)
+        own = stream.child(rounds)
+        drawn = sweep(plan, own, offsets=offsets[owners].T, prefix=shared.envelope.free_prefix)
         log_ratio = drawn.log_weight - shared.log_height
-        is_accepted = trials.log_uniform(Purpose.ACCEPT) <= log_ratio
+        is_accepted = own.log_uniform(Purpose.ACCEPT) <= log_ratio
         winners = jax.ops.segment_min(jnp.where(is_accepted, lanes, num_lanes), owners, size)
         served = jnp.where(winners[owners] == lanes, owners, size)
         steps = steps.at[served].set(drawn.steps.T, mode="drop")
@@ -235,25 +241,9 @@ def _serve_tile(
         return steps, is_over, is_waiting & (winners >= num_lanes), rounds + 1
 
     steps, is_over, is_waiting, rounds = jax.lax.while_loop(
-        lambda carry: carry[2].any() & (carry[3] < shared.most_rounds),
+        lambda carry: carry[2].any() & (as_real(carry[3]) * num_lanes < most_trials),
         try_once,
         (jnp.zeros_like(offsets), jnp.zeros_like(is_sound), is_sound, jnp.int32(0)),
     )
-    trials = jnp.full(size, as_real(rounds) * num_lanes / size)
-    return steps, is_over, is_sound & ~is_waiting, trials
-
-
-@program("schedule")
-def _reject_together(
-    shared: _Shared,
-    readout: Readout,
-    offsets: jax.Array,
-    schedule: _Schedule | None,
-    mesh: Mesh | None,
-) -> tuple[Draws, jax.Array]:
-    """The draws, and which have a weight past the cap."""
-    tile, lanes = schedule or (busy_lanes(offsets.shape[1]),) * 2
-    tiling = Tiling.fixed(len(offsets), tile, mesh)
-    serve = functools.partial(_serve_tile, num_lanes=lanes)
-    steps, is_over, is_valid, trials = tiling.map(serve, shared, offsets)
-    return readout.draws(steps, jnp.round(trials.sum()), is_valid), is_over
+    readout = shared.readout._replace(**rows)
+    return readout.draws(steps, as_real(rounds) * num_lanes, is_sound & ~is_waiting), is_over

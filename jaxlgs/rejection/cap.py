@@ -14,7 +14,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxlgs.integers.normalizer import log_level_mass
 from jaxlgs.prepare.problem import Problem

@@ -10,13 +10,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_real, ceil_divide
-from jaxlgs.core.compiling import program
-from jaxlgs.core.devices import Devices, Tiling, busy_lanes
+from jaxlgs.core.arrays import as_real, next_power_of_two
+from jaxlgs.core.compiling import tiled
+from jaxlgs.core.devices import Devices, Tiling, busy_lanes, on_cpu
 from jaxlgs.core.errors import BudgetError, Remedy
 from jaxlgs.core.pytrees import host_field, pytree
 from jaxlgs.core.streams import Stream, key_words
-from jaxlgs.core.tracing import known_or, require
+from jaxlgs.core.tracing import may_all_hold, require
 from jaxlgs.distribution import Form, LatticeGaussian
 from jaxlgs.klein.readout import Draws, Readout, checked_num_samples
 from jaxlgs.prepare.problem import Problem, prepare
@@ -24,6 +24,7 @@ from jaxlgs.rejection.filling import Source, fill
 from jaxlgs.rejection.limits import OPERATIONS, TRIALS_PER_DRAW, most_accurate_trials, other_methods
 from jaxlgs.rejection.routes import cheapest_route
 
+_CHEAP_WORK = 2**20  # a few milliseconds, which a small request may waste
 _MORE_TRIALS = Remedy("raise max_trials", "raise --max-trials")
 _EASIER_TARGET = (
     "raise sigma",
@@ -66,10 +67,11 @@ class ExactSampler:
         if max_trials is None:  # a tenth of the budget where the cost is unknown
             blind = max(TRIALS_PER_DRAW, budget / num_samples / 10)
             allowance = jnp.where(self._trials_hint > 0, allowance, blind)
-        inputs = key_words(key), self._envelope, self._readout, allowance, num_samples
-        draws = _sample(*inputs, devices=devices, is_large=_num_groups(n, num_samples) > 1)
+        shared = key_words(key), self._envelope, self._readout, allowance, np.int32(num_samples)
+        is_large = num_samples > 2 * busy_lanes(n)
+        draws = _sample(num_samples, shared, None, None, devices=devices, is_large=is_large)
         require(
-            bool(known_or(draws.is_valid.all(), True)),
+            may_all_hold(draws.is_valid),
             lambda: (
                 f"rejection stopped after {draws.num_trials:.2g} Klein trials with "
                 f"{draws.is_valid.sum()} of {num_samples} draws"
@@ -151,36 +153,24 @@ def sample(
     return exact_sampler(target).sample(key, num_samples, max_trials=max_trials, devices=devices)
 
 
-def _num_groups(n: int, num_samples: int) -> int:
-    """Groups fill independently. Their number ignores the devices, so the draws do too."""
-    lanes = busy_lanes(n)
-    fewest = ceil_divide(num_samples, int(np.clip(num_samples // 16, 2 * lanes, 16 * lanes)))
-    # Trimming a surplus copies every draw, and an uneven share leaves a device idle.
-    return max(range(fewest, 2 * fewest), key=lambda g: (num_samples % g == 0, math.gcd(g, 8)))
+def _groups(count: int, shared: Any, _: None, mesh: Mesh | None) -> Tiling:
+    """Groups fill independently. Their size ignores devices and cores, so the draws do too.
+
+    It takes few values, so that another count seldom compiles again.
+    """
+    source, scale = shared[1], next_power_of_two(count)
+    lanes = busy_lanes(source.dimension)
+    size = int(np.clip(next_power_of_two(scale // 16 // lanes), 2, 16)) * lanes
+    if scale < size:
+        cheap = next_power_of_two(int(_CHEAP_WORK / source.cost)) if on_cpu() else 1
+        size = min(max(scale, cheap), size)
+    return Tiling.fixed(count, size, mesh)
 
 
-@program("num_samples")
-def _sample(
-    words: jax.Array,
-    envelope: Source,
-    readout: Readout,
-    allowance: jax.Array,
-    num_samples: int,
-    mesh: Mesh | None,
-) -> Draws:
-    num_groups = _num_groups(envelope.dimension, num_samples)
-    size = ceil_divide(num_samples, num_groups)
-
-    def on_group(shared: Any, number: jax.Array, _: None) -> Draws:
-        words, envelope, readout, allowance = shared
-        stream = Stream.from_words(words).child(number[0])
-        steps, filled, trials = fill(envelope, stream, size, allowance)
-        draws = readout.draws(steps, trials, jnp.arange(size, dtype=jnp.int32) < filled)
-        return jax.tree.map(lambda leaf: leaf[None], draws)
-
-    groups = Tiling.of(num_groups, 1, mesh).map(on_group, (words, envelope, readout, allowance))
-    coefficients, points, is_valid, point_error = (
-        jax.lax.collapse(leaf, 0, 2)[:num_samples]
-        for leaf in (groups.coefficients, groups.points, groups.is_valid, groups.point_error)
-    )
-    return Draws(coefficients, points, groups.num_trials.sum(), is_valid, point_error)
+@tiled(_groups)
+def _sample(shared: Any, numbers: jax.Array, *_: None) -> Draws:
+    words, source, readout, allowance, num_samples = shared
+    size, stream = len(numbers), Stream.from_words(words).child(numbers[0])
+    wanted = jnp.clip(num_samples - numbers[0], 0, size)
+    steps, filled, trials = fill(source, stream, size, allowance, wanted)
+    return readout.draws(steps, trials, jnp.arange(size, dtype=jnp.int32) < filled)

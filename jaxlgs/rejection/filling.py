@@ -1,6 +1,6 @@
 """The loop that keeps the accepted trials of any source of them."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -34,19 +34,19 @@ class Source(Protocol):
 
 
 def fill(
-    source: Source, stream: Stream, size: int, allowance: jax.Array
+    source: Source, stream: Stream, size: int, allowance: jax.Array, wanted: Any = None
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The first `size` accepted trials, how many were found, and how many trials that took."""
-    lanes = source.num_lanes(size)
+    """The first `wanted` accepted trials in `size` rows, how many were found, and what it took."""
+    lanes, wanted = source.num_lanes(size), size if wanted is None else wanted
     stream = stream.at_lanes(jnp.arange(lanes))
     Carry = tuple[jax.Array, jax.Array, jax.Array, jax.Array, jax.Array]
 
     def is_worth_going_on(carry: Carry) -> jax.Array:
         _, filled, rounds, retries, _ = carry
         # The rule sees only how many were accepted, never which, so stopping biases nothing.
-        share = as_real(filled + _GRACE_DRAWS) / (size + _GRACE_DRAWS)
-        limit = jnp.minimum(_PATIENCE * allowance * size * share / lanes, 2.0**30)
-        return (filled < size) & (as_real(rounds) + retries <= limit) & source.is_valid
+        share = as_real(filled + _GRACE_DRAWS) / as_real(wanted + _GRACE_DRAWS)
+        limit = jnp.minimum(_PATIENCE * allowance * as_real(wanted) * share / lanes, 2.0**30)
+        return (filled < wanted) & (as_real(rounds) + retries <= limit) & source.is_valid
 
     def try_once(carry: Carry) -> Carry:
         kept, filled, rounds, retries, _ = carry
@@ -56,7 +56,7 @@ def fill(
         ranks = filled + jnp.cumsum(is_accepted, dtype=jnp.int32)
         slots = jnp.where(is_accepted, ranks - 1, size)
         kept = kept.at[slots].set(drawn.steps.T, mode="drop", wrap_negative_indices=False)
-        needed = jnp.minimum((ranks < size).sum(dtype=jnp.int32) + 1, lanes)
+        needed = jnp.minimum((ranks < wanted).sum(dtype=jnp.int32) + 1, lanes)
         spare = as_real(lanes - needed) * (1 + drawn.retries)
         return kept, ranks[-1], rounds + 1, retries + drawn.retries, spare
 

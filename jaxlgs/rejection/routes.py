@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxlgs.core import checks
 from jaxlgs.klein.envelope import LOG_GOOD_ACCEPTANCE, Envelope, log_acceptance_floor, plan_envelope

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxlgs.core.errors import BudgetError
 from jaxlgs.integers.normalizer import log_level_mass

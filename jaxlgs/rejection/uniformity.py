@@ -7,7 +7,7 @@ import bisect
 import math
 
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxlgs.core.arrays import AnyArray, matmul, namespace
 from jaxlgs.core.errors import Remedy

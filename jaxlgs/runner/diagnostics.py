@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jaxlgs.convergence.witness import Witness
 from jaxlgs.core.checks import import_optional

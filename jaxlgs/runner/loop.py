@@ -1,6 +1,5 @@
 """The compiled loop behind `run_chains`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,79 +8,42 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import as_inexact, as_real, nan_unless
-from jaxlgs.core.compiling import compiled, program
-from jaxlgs.core.devices import Tiling
-from jaxlgs.core.progress import Bar
+from jaxlgs.core.arrays import AnyArray, as_inexact, as_real, nan_unless
+from jaxlgs.core.compiling import compiled, tiled
+from jaxlgs.core.devices import Tiling, on_cpu
+from jaxlgs.core.progress import Bar, is_abandoned
 from jaxlgs.core.streams import Stream
+from jaxlgs.runner.schedules import Tile, with_counted_loops, with_open_loops
 from jaxlgs.samplers.chain import Chain, lanes_first, lanes_last, select_lanes
 
-_MOST_MOVES_AHEAD = 256
 _BAR = Bar("chains")
 
 
 class Schedule(NamedTuple):
-    """Traced, so that another length of burn-in or thinning compiles nothing."""
-
-    first_move: jax.Array
-    burn_in: jax.Array
-    thin: jax.Array
+    first_move: AnyArray
+    burn_in: AnyArray
+    thin: AnyArray
+    num_chains: AnyArray
+    ticket: AnyArray  # by which the host says that it was interrupted
 
 
 class Options(NamedTuple):
-    num_chains: int
+    """Static, so that a new value compiles again."""
+
     num_draws: int
     keep_draws: bool
     observable: Callable[[jax.Array], Any] | None
     progress: bool
+    lengths: tuple[int, int] | None  # the burn-in and thinning, unless this surely runs on a CPU
+    polling: int  # moves between looks at the ticket, or 0
 
 
 class _Walk(NamedTuple):
     state: Any
     num_accepted: jax.Array
     num_moved: jax.Array
-    ahead: Any  # proposals drawn in advance
-    ahead_until: jax.Array
-
-
-def _mover(
-    chain: Chain, stream: Stream, first_move: jax.Array
-) -> tuple[Callable[[jax.Array, _Walk], _Walk], Any]:
-    """A function that makes the move with a given number, and an empty store of proposals.
-
-    With few chains, one sweep draws the proposals of many moves, to keep its vectors long.
-    """
-    lanes = stream.lane.size
-    count = min(chain._tile_lanes // lanes, _MOST_MOVES_AHEAD)
-
-    def draw_ahead(move: jax.Array) -> Any:
-        return jax.tree.map(
-            lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], count, lanes), -2, 0),
-            chain._propose(stream.children(move, count)),
-        )
-
-    def move_once(move: jax.Array, walk: _Walk) -> _Walk:
-        if walk.ahead is None:
-            proposal = chain._propose(stream.child(move))
-        else:
-            # A loop of at most one pass, because `cond` would copy the store on every move.
-            ahead, until = jax.lax.while_loop(
-                lambda store: store[1] <= move,
-                lambda store: (draw_ahead(store[1]), store[1] + count),
-                (walk.ahead, walk.ahead_until),
-            )
-            proposal = jax.tree.map(lambda leaf: leaf[move - (until - count)], ahead)
-            walk = walk._replace(ahead=ahead, ahead_until=until)
-        state, info = chain._advance(walk.state, proposal)
-        return walk._replace(
-            state=state,
-            num_accepted=walk.num_accepted + info.is_accepted.astype(jnp.int32),
-            num_moved=walk.num_moved + info.has_moved.astype(jnp.int32),
-        )
-
-    if count < 8:
-        return move_once, None
-    return move_once, jax.tree.map(jnp.zeros_like, jax.eval_shape(draw_ahead, first_move))
+    totals: Any
+    is_stopped: jax.Array
 
 
 def _add_compensated(total: jax.Array, value: jax.Array) -> jax.Array:
@@ -91,71 +53,58 @@ def _add_compensated(total: jax.Array, value: jax.Array) -> jax.Array:
     return jnp.stack([result, (result - total[0]) - corrected])
 
 
-def _run_tile(
-    options: Options, num_tiles: int, shared: Any, numbers: jax.Array, states: Any
-) -> tuple[Any, ...]:
-    words, chain, schedule = shared
-    move_once, ahead = _mover(
-        chain, Stream.from_words(words).at_lanes(numbers), schedule.first_move
-    )
-    total_moves = schedule.burn_in + schedule.thin * options.num_draws
+def _tiling(count: int, shared: Any, _: Options, mesh: Mesh | None) -> Tiling:
+    return Tiling.for_cores(count, shared[1]._tile_lanes, mesh)
 
-    def move_and_report(move: jax.Array, walk: _Walk) -> _Walk:
+
+@tiled(_tiling)
+def run_loop(shared: Any, numbers: jax.Array, states: Any, options: Options) -> tuple[Any, ...]:
+    """Runs a tile of chains to its end, so that its state stays in cache.
+
+    Gives the first four fields of a `Run`, then the states, all with the chain axis first.
+    """
+    words, chain, schedule = shared
+    first, total_moves = schedule.first_move, schedule.burn_in + schedule.thin * options.num_draws
+    num_real = (numbers < schedule.num_chains).sum()
+
+    def advance(walk: _Walk, move: jax.Array, proposal: Any) -> _Walk:
         if options.progress:
-            _BAR.report(move - schedule.first_move + 1, total_moves, num_tiles)
-        return move_once(move, walk)
+            share = jnp.where(move - first < total_moves, num_real, 0)
+            _BAR.report(move - first + 1, total_moves, share, schedule.num_chains)
+        if options.polling:
+            walk = walk._replace(is_stopped=is_abandoned(schedule.ticket, move, options.polling))
+        state, info = chain._advance(walk.state, proposal)
+        return walk._replace(
+            state=state,
+            num_accepted=walk.num_accepted + info.is_accepted.astype(jnp.int32),
+            num_moved=walk.num_moved + info.has_moved.astype(jnp.int32),
+        )
 
     def observe(positions: jax.Array) -> Any:
         if options.observable is None:
             return None
         return jax.tree.map(as_inexact, jax.vmap(options.observable)(positions))
 
-    def draw(carry: tuple[_Walk, Any], index: jax.Array) -> tuple[tuple[_Walk, Any], jax.Array]:
-        walk, totals = carry
-        end = schedule.first_move + schedule.burn_in + (index + 1) * schedule.thin
-        start = jnp.where(index == 0, schedule.first_move, end - schedule.thin)
-        walk = jax.lax.fori_loop(start, end, move_and_report, walk)
+    def record(walk: _Walk) -> tuple[_Walk, jax.Array | None]:
         positions = walk.state.position.T
-        return (walk, jax.tree.map(_add_compensated, totals, observe(positions))), positions
+        totals = jax.tree.map(_add_compensated, walk.totals, observe(positions))
+        return walk._replace(totals=totals), positions if options.keep_draws else None
 
-    counts = jnp.zeros(numbers.shape, jnp.int32)
-    shapes = jax.eval_shape(observe, states.position)
-    start = (
-        _Walk(lanes_last(states), counts, counts, ahead, schedule.first_move),
-        jax.tree.map(lambda leaf: jnp.zeros((2, *leaf.shape), leaf.dtype), shapes),
-    )
-    if options.keep_draws:
-        (walk, totals), kept = jax.lax.scan(
-            draw, start, jnp.arange(options.num_draws, dtype=jnp.int32)
-        )
+    counts, shapes = jnp.zeros(numbers.shape, jnp.int32), jax.eval_shape(observe, states.position)
+    totals = jax.tree.map(lambda leaf: jnp.zeros((2, *leaf.shape), leaf.dtype), shapes)
+    walk = _Walk(lanes_last(states), counts, counts, totals, jnp.array(False))
+    tile = Tile(chain, Stream.from_words(words).at_lanes(numbers), advance, record)
+    if on_cpu() or options.lengths is None:
+        walk, kept = with_open_loops(tile, walk, first, schedule.burn_in, schedule.thin, options.num_draws)
     else:
-        bounds = jnp.int32(0), jnp.int32(options.num_draws)
-        walk, totals = jax.lax.fori_loop(*bounds, lambda index, carry: draw(carry, index)[0], start)
-        kept = states.position[None][:0]
-    is_valid = chain._plan.is_valid & (schedule.first_move + total_moves > 0)
+        walk, kept = with_counted_loops(tile, walk, first, *options.lengths, options.num_draws)
+    kept = states.position[None][:0] if kept is None else kept
+    is_valid = chain._plan.is_valid & (first + total_moves > 0)
     is_valid &= ~checks.is_marked(walk.state.position).any(axis=0)
     rates = [as_real(count) / as_real(total_moves) for count in (walk.num_accepted, walk.num_moved)]
-    means = jax.tree.map(lambda total: total[0] / options.num_draws, totals)
+    means = jax.tree.map(lambda total: total[0] / options.num_draws, walk.totals)
     marked = jax.vmap(nan_unless)(is_valid, (*rates, means))
     return kept.swapaxes(0, 1), *marked, lanes_first(walk.state)
-
-
-@program("options")
-def run_loop(
-    words: jax.Array,
-    chain: Chain,
-    states: Any,
-    schedule: Schedule,
-    options: Options,
-    mesh: Mesh | None,
-) -> tuple[Any, ...]:
-    """Runs each tile of chains to its end, so that a tile's state stays in cache.
-
-    Gives the first four fields of a `Run`, then the states, all with the chain axis first.
-    """
-    tiling = Tiling.of(options.num_chains, chain._tile_lanes, mesh)
-    run_tile = functools.partial(_run_tile, options, tiling.num_tiles)
-    return tiling.map(run_tile, (words, chain, schedule), states)
 
 
 @compiled("num_chains")

@@ -5,20 +5,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlgs.convergence.burn_in import burn_in_for
 from jaxlgs.convergence.witness import Witness
 from jaxlgs.core import checks
-from jaxlgs.core.devices import Devices
+from jaxlgs.core.arrays import next_power_of_two
+from jaxlgs.core.devices import Devices, on_cpu, placed_by
 from jaxlgs.core.errors import Refusal
+from jaxlgs.core.progress import stoppable
 from jaxlgs.core.pytrees import host_field, pytree, static_field
 from jaxlgs.core.streams import key_words, same_key
-from jaxlgs.core.tracing import known_or
+from jaxlgs.core.tracing import is_outermost, known_or
 from jaxlgs.runner.loop import Options, Schedule, revive_states, run_loop, start_states
 from jaxlgs.samplers.chain import Chain, device_positions
 
 MAX_MOVES = 2**31 - 1024
 _FEW_CHAINS = 128
+_POLLED_WORK = 2**25
 
 
 class RunState(NamedTuple):
@@ -104,15 +108,28 @@ def run_chains(
             "run fewer, then start again from the last positions with a new key",
         )
 
-    schedule = Schedule(start.num_moves, jnp.int32(burn_in), jnp.int32(thin))
-    options = Options(num_chains, num_draws, keep_draws, observable, progress)
     words = key_words(key if initial_state is None else same_key(key))
-    inputs = words, algorithm, start.states, schedule, options
-    positions, accepted, moved, means, states = run_loop(
-        *inputs, devices=devices, is_large=num_chains > _FEW_CHAINS
-    )
+    with placed_by(devices, words, algorithm, start), stoppable() as ticket:
+        is_eager_cpu = is_outermost() and on_cpu()
+        polling = _polling(algorithm, num_chains, num_moves) if is_eager_cpu else 0
+        lengths = None if is_eager_cpu else (burn_in, thin)
+        options = Options(num_draws, keep_draws, observable, progress, lengths, polling)
+        schedule = Schedule(
+            start.num_moves, np.int32(burn_in), np.int32(thin), np.int32(num_chains), ticket
+        )
+        inputs = num_chains, (words, algorithm, schedule), start.states, options
+        positions, accepted, moved, means, states = run_loop(
+            *inputs, devices=devices, is_large=num_chains > _FEW_CHAINS
+        )
     end = RunState(states, start.num_moves + num_moves)
     return Run(positions, accepted, moved, means, end, burn_in, delta_source, Witness.of(algorithm))
+
+
+def _polling(algorithm: Chain, num_chains: int, num_moves: int) -> int:
+    """Only a tile that runs for seconds looks out for Ctrl-C, about ten times in each."""
+    lanes = np.clip(num_chains, 16, algorithm._tile_lanes) * algorithm._sweeps_per_move
+    moves = next_power_of_two(int(_POLLED_WORK / (lanes * algorithm._plan.cost)))
+    return moves if num_moves > 16 * moves else 0
 
 
 def _starting_point(

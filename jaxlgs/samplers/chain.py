@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, matmul, nan_unless
 from jaxlgs.core.compiling import compiled
-from jaxlgs.core.devices import Tiling, tile_lanes
+from jaxlgs.core.devices import Tiling, per_platform, tile_lanes
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.klein.plan import KleinPlan
@@ -118,10 +118,13 @@ def _for_one_lane(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     def tiled(chain: Chain, items: Any) -> Any:
+        def on_tile(chain: Chain, _: jax.Array, tile: Any) -> Any:
+            return lanes_first(kernel(chain, *lanes_last(tile)))
+
         # A caller's jit splits each loop among threads, which pays only on longer ones.
-        tiling = Tiling.of(len(jax.tree.leaves(items)[0]), 4 * chain._tile_lanes)
-        return tiling.map(
-            lambda chain, _, tile: lanes_first(kernel(chain, *lanes_last(tile))), chain, items
+        count = len(jax.tree.leaves(items)[0])
+        return per_platform(
+            lambda: Tiling.of(count, 4 * chain._tile_lanes).map(on_tile, chain, items)
         )
 
     batched = jax.custom_batching.custom_vmap(tiled)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import matmul
+from jaxlgs.core.devices import on_cpu
 from jaxlgs.core.pytrees import pytree
 from jaxlgs.core.streams import Purpose, Stream
 from jaxlgs.distribution import Form, LatticeGaussian
@@ -54,8 +55,12 @@ class SymmetricChain(Chain):
             position, age = jax.lax.optimization_barrier((state.position, state.age))
             return select_lanes(age >= _REFRESH_MOVES, self._start(position), state)
 
-        # A loop of at most one pass, because `cond` would copy the state on every move.
-        state = jax.lax.while_loop(lambda now: (now.age >= _REFRESH_MOVES).any(), refresh, state)
+        if on_cpu():  # a loop of at most one pass, as `cond` would copy the state on every move
+            state = jax.lax.while_loop(
+                lambda now: (now.age >= _REFRESH_MOVES).any(), refresh, state
+            )
+        else:  # one more product costs less than a wait for the host
+            state = refresh(state)
         state = state._replace(age=state.age + 1)
         growth = proposal.deviations * (2 * state.deviations + proposal.deviations)
         candidate = WalkState(

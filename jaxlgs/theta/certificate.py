@@ -11,7 +11,7 @@ and bounded with such levels squashed, which only overstates the omitted terms b
 import math
 
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxlgs.core.arrays import AnyArray, namespace
 from jaxlgs.integers.normalizer import log_peak_mass

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jaxlgs.core.arrays import integer_dtype
 from jaxlgs.core.errors import BudgetError, Remedy

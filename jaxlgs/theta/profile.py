@@ -108,7 +108,8 @@ def plan_profile(lattice: Lattice, center: Center, request: Request) -> ProfileS
     """A grid decides whether to offer the series, which then checks each σ for itself."""
     frame = Frame.of(lattice)
     norms = frame.levels.norms
-    sigma = np.geomspace(*np.clip(request.sigma_range, norms.min() / 1e3, norms.max() * 1e3), 64)
+    low, high = np.clip(request.sigma_range, norms.min() / 1e3, norms.max() * 1e3)
+    sigma = np.geomspace(low, high, 64)
     floors = log_delta_floors(frame, None if any(request.slack or ()) else center, sigma)
     if not (-floors <= request.rtol).all():
         return None

@@ -31,6 +31,8 @@ def at_centers(key):
 CALLS = {
     "klein_sample": lambda key: lgs.klein_sample(key, TARGET(), 8),
     "step": step,
+    "assess_particles": lambda key: lgs.assess_particles(key, lgs.particle_mhk(TARGET(), 4)),
+    "delta_curve": lambda key: lgs.delta_curve(key, TARGET().lattice, [0.3], max_terms=1),
     "closest_vector": lambda key: lgs.closest_vector(key, TARGET().lattice, TARGET().center[None]),
     "coupled_total_variation": lambda key: lgs.coupled_total_variation(key, lgs.smk(TARGET()), 64),
     "design_lattice": lambda key: lgs.design_lattice(key, 2, num_starts=1, num_steps=2),
