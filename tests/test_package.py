@@ -31,6 +31,7 @@ LAYERS = [
     "learning",
     "jobs",
     "plots",
+    "public",
     "cli",
 ]
 

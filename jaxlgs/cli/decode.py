@@ -1,4 +1,4 @@
-"""Search for the closest lattice points, or a short vector, by sampling."""
+"""`jaxlgs decode`."""
 
 import argparse
 import sys
@@ -12,20 +12,6 @@ from jaxlgs.decoding.search import closest_vector, short_vector
 from jaxlgs.files.loading import move_near_origin
 from jaxlgs.files.writing import as_text, write_table
 from jaxlgs.lattices.frame import Center
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("lattice", help=inputs.LATTICE_HELP)
-    inputs.add_center_option(parser, "the centres, a row each (default: the file's target)")
-    add("--shortest", action="store_true", help="search for a short non-zero vector instead")
-    add(
-        "--trials", type=int, help="Klein draws a centre (default: 8192, or 1048576 for --shortest)"
-    )
-    add("--sigma", type=float, help="their width (default: from the Gram–Schmidt norms)")
-    inputs.add_draw_options(parser, "write the points as .npy or .csv, in place of printing them")
-    inputs.add_lattice_options(parser, "yes")
-    parser.set_defaults(float64=True)
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -1,4 +1,4 @@
-"""Tabulate 1/δ and the mixing time of MHK over a range of widths."""
+"""`jaxlgs delta`."""
 
 import argparse
 import math
@@ -6,7 +6,6 @@ import math
 import jax
 import numpy as np
 
-from jaxlgs import plots
 from jaxlgs.cli import inputs
 from jaxlgs.convergence.curve import BRACKET, ESTIMATE, DeltaCurve, delta_curve
 from jaxlgs.convergence.summary import log_mixing_time, outline_and_peak, row_of
@@ -17,37 +16,11 @@ from jaxlgs.files.loading import Loaded, load_lattice
 from jaxlgs.files.writing import write_table
 from jaxlgs.lattices.frame import Center
 from jaxlgs.lattices.lattice import Lattice
+from jaxlgs.plots import plot_delta_curves
 
 _MOST_POINTS = 1_000_000
 _COLUMNS = ("lattice", "sigma", "s", "log_delta", "inverse_delta", "mixing_time", "route", "error")
 _BOUNDS = ("log_delta_lower", "log_delta_upper")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("lattices", nargs="+", metavar="lattice", help=inputs.LATTICE_HELP)
-    inputs.add_width_options(parser, nargs="+")
-    add(
-        "--sigma-range",
-        type=float,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="default: round the Gram–Schmidt norms",
-    )
-    add("--points", type=int, default=17, help="widths in the range (default: 17)")
-    inputs.add_center_option(parser, "the centre (default: 0)")
-    add(
-        "--epsilon",
-        type=float,
-        default=0.01,
-        help="the mixing time's total variation (default: 0.01)",
-    )
-    add("--seed", type=int, default=0, help="for the widths that are estimated (default: 0)")
-    add("--compare-reduced", action="store_true", help="show each basis before and after reduction")
-    add("--output", help="write the table as .csv")
-    inputs.add_plot_option(parser, "the curves", "delta.png")
-    inputs.add_lattice_options(parser, "no, as δ depends on the basis")
-    parser.set_defaults(float64=True)
 
 
 def _grid(lattice: Lattice, arguments: argparse.Namespace) -> np.ndarray:
@@ -161,5 +134,5 @@ def run(arguments: argparse.Namespace) -> None:
         write_table(output, [np.array(table, object)], len(table))
         print(f"wrote {output}")
     if plot:
-        plots.plot_delta_curves(outlines, plot)
+        plot_delta_curves(outlines, plot)
         print(f"wrote {plot}")

@@ -1,4 +1,4 @@
-"""The arguments that the commands share: a lattice, a centre, a width and the outputs."""
+"""Reading the arguments that the commands share: a lattice, a centre, a width and the outputs."""
 
 import argparse
 import os
@@ -6,54 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxlgs import plots
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import SQRT_2PI
 from jaxlgs.core.errors import Refusal
 from jaxlgs.files.loading import Loaded, load_lattice
-from jaxlgs.files.reading import LAYOUTS, parse_centers, read_centers
+from jaxlgs.files.reading import parse_centers, read_centers
 from jaxlgs.files.writing import checked_destination
-from jaxlgs.lattices.named import KNOWN_NAMES
-
-LATTICE_HELP = f"a file, or a name: {KNOWN_NAMES}"
-
-
-def add_lattice_options(parser: argparse.ArgumentParser, reduce_default: str) -> None:
-    group = parser.add_argument_group("reading the lattice")
-    group.add_argument("--layout", choices=LAYOUTS, help="default: what the file says, or rows")
-    group.add_argument(
-        "--decimal", choices=".,", metavar="MARK", help="'.' or ',', for an ambiguous table"
-    )
-    group.add_argument(
-        "--reduce",
-        action=argparse.BooleanOptionalAction,
-        help=f"reduce the basis with LLL first (default: {reduce_default})",
-    )
-    group.add_argument("--block-size", type=int, help="reduce with BKZ (needs the bkz extra)")
-
-
-def add_center_option(parser: argparse.ArgumentParser, meaning: str) -> None:
-    parser.add_argument(
-        "--center", "--centre", nargs="+", metavar="C", help=f"{meaning}: numbers, or a file"
-    )
-
-
-def add_width_options(parser: argparse.ArgumentParser, nargs: str | None) -> None:
-    group = parser.add_mutually_exclusive_group(required=nargs is None)
-    group.add_argument("--sigma", type=float, nargs=nargs, help="the width σ")
-    group.add_argument("--s", type=float, nargs=nargs, help="the width as s = σ√(2π)")
-
-
-def add_draw_options(parser: argparse.ArgumentParser, output_help: str) -> None:
-    add = parser.add_argument
-    add("--seed", type=int, default=0, help="default: 0")
-    add("--output", help=output_help)
-    add("--coefficients", action="store_true", help="give x in the given basis, not the points Bx")
-
-
-def add_plot_option(parser: argparse.ArgumentParser, subject: str, name: str) -> None:
-    meaning = f"draw {subject} (default: {name})"
-    parser.add_argument("--plot", nargs="?", const=name, metavar="FILE", help=meaning)
+from jaxlgs.plots import SUFFIXES
 
 
 def sigma_from(arguments: argparse.Namespace) -> np.ndarray | None:
@@ -82,7 +41,7 @@ def destinations_from(
     """Where the table and the plot go."""
     sources = [*lattices, *(arguments.center or ())]
     output = checked_destination(arguments.output, suffixes, sources)
-    plot = checked_destination(getattr(arguments, "plot", None), plots.SUFFIXES, sources)
+    plot = checked_destination(getattr(arguments, "plot", None), SUFFIXES, sources)
     if plot is not None:
         checks.import_optional("matplotlib", "plot")
     return output, plot

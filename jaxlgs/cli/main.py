@@ -1,38 +1,20 @@
-"""The entry point: parsing, devices, and turning errors into one line."""
+"""The entry point: parsing, and turning errors into one line."""
 
 import argparse
 import contextlib
+import gc
+import importlib
 import io
 import os
 import re
 import signal
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
 
-import jax
-
-from jaxlgs import __version__
-from jaxlgs.cli import decode, delta, sample
+from jaxlgs.cli.arguments import parser
 from jaxlgs.core.errors import Refusal
-from jaxlgs.core.memory import refusing_exhaustion
 
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"jaxlgs: error: {message} (see {self.prog} --help)\n")
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="jaxlgs", description="Lattice Gaussian sampling at any width.")
-    parser.add_argument("--version", action="version", version=f"jaxlgs {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in (("sample", sample), ("delta", delta), ("decode", decode)):
-        summary = (module.__doc__ or "").splitlines()[0]
-        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
-    return parser
+_OBJECTS_A_COLLECTION = 500_000
 
 
 def _shield_negatives(words: Sequence[str]) -> list[str]:
@@ -40,13 +22,20 @@ def _shield_negatives(words: Sequence[str]) -> list[str]:
     return [f" {word}" if re.match(r"-(\.?[0-9]|inf)", word) else word for word in words]
 
 
-def _use_every_core() -> None:
-    flags = os.environ.get("XLA_FLAGS", "")
-    if jax.config.jax_num_cpu_devices > 0 or "device_count" in flags:  # type: ignore[attr-defined]
-        return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with contextlib.suppress(RuntimeError):  # JAX has already started in this process
-        jax.config.update("jax_num_cpu_devices", cores or 1)
+def _run(arguments: argparse.Namespace, owns_process: bool) -> None:
+    if owns_process:  # importing and tracing make many objects and little garbage
+        gc.set_threshold(_OBJECTS_A_COLLECTION)
+    import jax
+
+    from jaxlgs.cli.cache import keeping_programs
+    from jaxlgs.core.memory import refusing_exhaustion
+
+    is_double = arguments.float64 or jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    cache = keeping_programs() if owns_process else contextlib.nullcontext()
+    with jax.enable_x64(is_double), refusing_exhaustion(), cache:
+        importlib.import_module(f"jaxlgs.cli.{arguments.command}").run(arguments)
+    if owns_process:
+        gc.freeze()  # or the interpreter walks them all again as it ends
 
 
 def _fail(message: str, status: int) -> int:
@@ -58,13 +47,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # σ and δ, on a console that lacks them
-    arguments = _parser().parse_args(_shield_negatives(sys.argv[1:] if argv is None else argv))
-    _use_every_core()
+    arguments = parser().parse_args(_shield_negatives(sys.argv[1:] if argv is None else argv))
     sys.set_int_max_str_digits(0)  # points are printed exactly
     try:
-        is_double = arguments.float64 or jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        with jax.enable_x64(is_double), refusing_exhaustion():
-            arguments.run(arguments)
+        _run(arguments, owns_process=argv is None)
     except Refusal as error:
         return _fail(error.worded(as_flags=True), 2)
     except (ValueError, ImportError) as error:

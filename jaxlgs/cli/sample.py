@@ -1,4 +1,4 @@
-"""Draw from the discrete Gaussian over a lattice."""
+"""`jaxlgs sample`."""
 
 import argparse
 import functools
@@ -8,14 +8,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxlgs import plots
 from jaxlgs.cli import inputs
 from jaxlgs.convergence.burn_in import klein_bias
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import SQRT_2PI, ceil_divide, fits_floats, is_float32
-from jaxlgs.jobs.job import BLIND_BURN_IN, Job
+from jaxlgs.jobs.job import Job
 from jaxlgs.jobs.methods import METHODS, Settings
 from jaxlgs.lattices.frame import Center
+from jaxlgs.plots import plot_draws
 from jaxlgs.runner.diagnostics import FEWEST_DRAWS, diagnose_corner, find_trap
 
 _SUMMARISED_VALUES = 2**22
@@ -23,30 +23,6 @@ _NOTICEABLE_BIAS = 1e-3
 _LARGE_R_HAT = 1.1
 _RESUMABLE = "interrupted; run the same command again to resume"
 _REMEDY = "raise --thin, or use --method exact"
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("lattice", help=inputs.LATTICE_HELP)
-    inputs.add_width_options(parser, nargs=None)
-    inputs.add_center_option(parser, "the centre (default: the file's target, or 0)")
-    add("--method", choices=list(METHODS), default="exact", help="default: exact")
-    add("--samples", type=int, default=100_000, help="draws in all (default: 100000)")
-    inputs.add_draw_options(
-        parser, "write the points, a row each, as .npy or .csv; a stopped run resumes"
-    )
-    inputs.add_plot_option(parser, "a picture", "samples.png")
-    add("--float64", action="store_true", help="sample in float64")
-    add("--max-trials", type=float, help="exact: the most Klein trials to plan for")
-    add = parser.add_argument_group("chains").add_argument
-    add("--chains", type=int, help="default: one for each 100 samples, up to 4096")
-    add("--burn-in", type=int, help=f"default: {BLIND_BURN_IN} for smk and gibbs, else chosen")
-    add("--thin", type=int, help="moves between draws (default: 1)")
-    add("--total-variation", type=float, help="what a chosen burn-in aims for (default: 1e-6)")
-    add("--proposal-sigma", type=float, help="mhk, smk: the proposal's width (default: σ)")
-    add("--tries", type=int, help="mtmk: candidates a move (default: 8)")
-    add("--particles", type=int, help="particle: particles a move (default: 32)")
-    inputs.add_lattice_options(parser, "for a file, unless the method is klein")
 
 
 def _settings(arguments: argparse.Namespace) -> Settings:
@@ -132,7 +108,7 @@ def _report(
             cells = [f"{cell:.10g}" if isinstance(cell, float) else str(cell) for cell in row[:32]]
             _show(label, " ".join(cells) + " …" * (len(row) > len(cells)))
     if plot:
-        plots.plot_draws(plot, f"{job.loaded.label}, {width}, {method}", differences)
+        plot_draws(plot, f"{job.loaded.label}, {width}, {method}", differences)
         _show("wrote", str(plot))
 
 

@@ -74,7 +74,6 @@ def tiled(tiling_of: Callable[..., Tiling]) -> Callable[[Callable[..., Any]], Ca
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(function)
         def whole(shared: Any, items: Any, static: Any, count: int, mesh: Mesh | None) -> Any:
             def on_tile(shared: Any, numbers: jax.Array, items: Any) -> Any:
                 return function(shared, numbers, items, static)

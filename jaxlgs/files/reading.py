@@ -15,6 +15,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from jaxlgs.core.errors import Refusal
+from jaxlgs.core.names import LAYOUTS
 from jaxlgs.files import brackets, contents, text
 from jaxlgs.files.contents import Contents
 from jaxlgs.files.numbers import parse_number
@@ -22,7 +23,6 @@ from jaxlgs.lattices.exact import exact_array
 from jaxlgs.lattices.lattice import Lattice
 
 Layout = Literal["rows", "columns", "gram"]
-LAYOUTS = ("rows", "columns", "gram")
 
 MAX_BYTES = 2**29
 _NPY_MAGIC, _ZIP_MAGICS = b"\x93NUMPY", (b"PK\x03\x04", b"PK\x05\x06")

@@ -7,13 +7,12 @@ D differentiates. So X = round(c + G⁻¹(u)) for uniform u. Lagrange inversion 
 
 import functools
 import math
+import statistics
 
 import flint
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
-from jax.scipy.special import ndtri
 
 from jaxlgs.core.arrays import AnyArray
 
@@ -65,7 +64,8 @@ def _float32_fit() -> list[float]:
     def ratio(scaled_root: AnyArray) -> AnyArray:
         log_product = _ROOT_SHIFT - (scaled_root * _ROOT_HALF_RANGE + _ROOT_MIDDLE) ** 2
         inside = np.sqrt(-np.expm1(log_product))
-        return -scipy.special.ndtri(np.exp(log_product) / (1 + inside) / 2) / inside
+        quantile = np.vectorize(statistics.NormalDist().inv_cdf)  # SciPy is slow to import
+        return -quantile(np.exp(log_product) / (1 + inside) / 2) / inside
 
     chebyshev = np.polynomial.chebyshev
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, 17)).tolist()
@@ -79,5 +79,5 @@ def normal_quantile(signed_uniform: jax.Array) -> jax.Array:
         root = jnp.sqrt(_ROOT_SHIFT - jnp.log(tail * (2 - tail)))
         size = (1 - tail) * horner(_float32_fit(), (root - _ROOT_MIDDLE) * (1 / _ROOT_HALF_RANGE))
     else:
-        size = -ndtri(tail / 2)
+        size = -jax.scipy.special.ndtri(tail / 2)
     return jnp.where(signed_uniform < 0, -size, size)

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from jaxlgs.convergence.burn_in import burn_in_for
 from jaxlgs.core.arrays import ceil_divide, real_dtype
 from jaxlgs.core.errors import BudgetError, Refusal
+from jaxlgs.core.names import BLIND_BURN_IN
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.files.loading import Loaded, move_near_origin
 from jaxlgs.files.writing import require_storable, write_table
@@ -27,7 +28,6 @@ from jaxlgs.lattices.frame import Center
 from jaxlgs.runner.run import MAX_MOVES
 from jaxlgs.samplers.chain import Chain
 
-BLIND_BURN_IN = 1000
 _LONGEST_AUTOMATIC_BURN_IN = 10**6
 _VALUES_AT_ONCE = 2**20
 _STEP = np.dtype("<i8")

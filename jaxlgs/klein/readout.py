@@ -6,6 +6,7 @@ from typing import NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import (
@@ -13,6 +14,7 @@ from jaxlgs.core.arrays import (
     as_real,
     expand_like,
     fits_floats,
+    fresh_views,
     is_float32,
     matmul,
     nan_unless,
@@ -23,6 +25,7 @@ from jaxlgs.core.pytrees import pytree
 from jaxlgs.core.tracing import is_traced, require, to_device, without_derivatives
 from jaxlgs.lattices.exact import ExactMatrix, quotients
 from jaxlgs.lattices.lattice import host_data
+from jaxlgs.prepare.plan import reach
 from jaxlgs.prepare.problem import Problem
 
 
@@ -52,11 +55,14 @@ class Draws:
 
 
 class Readout(NamedTuple):
-    """coefficients = anchor + transform · steps, and points = origin + basis · steps."""
+    """coefficients = anchor + transform · steps, and points = origin + basis · steps.
+
+    With no origin, points = basis · coefficients, which spares a batch one product on the host.
+    """
 
     anchor: jax.Array  # (n,), or a row for each draw
     transform: AnyArray | None
-    origin: jax.Array
+    origin: AnyArray
     basis: jax.Array
     is_valid: jax.Array
     cancelled: AnyArray = 0.0  # the origin carries the rounding of a sum of this size
@@ -65,16 +71,26 @@ class Readout(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Readout":
         frame, transform = problem.frame, problem.frame.transform
-        origin, basis = frame.points(problem.placement.anchor, problem.shift), frame.lattice.basis
-        for part in (origin, basis):
-            cause = f"the points would overflow {real_dtype()}"
-            require(fits_floats(part), cause, *checks.float64_or("scale the lattice down"))
+        basis, grain, (anchor, is_valid) = frame.lattice.basis, _grain(problem), problem.anchor()
+        cause = f"the points would overflow {real_dtype()}"
+        remedies = checks.float64_or("scale the lattice down")
+        require(fits_floats(basis), cause, *remedies)
+        origin, cancelled = None, np.zeros(is_valid.shape)
+        if not _is_exact_without_origin(problem, grain):
+            origin, cancelled = (
+                frame.points(problem.placement.anchor, problem.shift),
+                _cancelled(problem),
+            )
+            require(fits_floats(origin), cause, *remedies)
         if transform is not None:
             transform, _ = checks.device_integers(transform, "coefficients in the given basis")
-        anchor, is_valid = problem.anchor()
-        rounding = _cancelled(problem), _grain(problem)
-        readout = cls(anchor, transform, origin, basis, is_valid, *rounding)
-        return to_device(without_derivatives(readout))
+        readout = without_derivatives(
+            cls(anchor, transform, origin, basis, is_valid, cancelled, grain)
+        )
+        if anchor.ndim == 1:
+            return to_device(readout)
+        shared, rows = readout.by_rows()  # which go to the device tile by tile
+        return to_device(shared)._replace(**fresh_views(rows))
 
     def by_rows(self) -> tuple["Readout", dict[str, jax.Array]]:
         """Of a batch: what all its draws share, and the fields that have a row for each."""
@@ -88,20 +104,35 @@ class Readout(NamedTuple):
         integers = steps.astype(self.anchor.dtype)
         if self.transform is not None:
             integers = matmul(integers, self.transform.T)
-        points = expand_like(self.origin, steps) + matmul(steps, self.basis.T)
         is_valid = jnp.broadcast_to(is_valid & self.is_valid, steps.shape[:1])
         coefficients = expand_like(self.anchor, steps) + integers
-        points, error = nan_unless(is_valid[:, None], points), self._point_error(steps)
+        origin = jnp.zeros(len(self.basis)) if self.origin is None else self.origin
+        steps = as_real(coefficients) if self.origin is None else steps
+        points = expand_like(origin, steps) + matmul(steps, self.basis.T)
+        points, error = nan_unless(is_valid[:, None], points), self._point_error(steps, origin)
         return Draws(
             coefficients, points, as_real(num_trials), is_valid, nan_unless(is_valid, error)
         )
 
-    def _point_error(self, steps: jax.Array) -> jax.Array:
+    def _point_error(self, steps: jax.Array, origin: jax.Array) -> jax.Array:
         sizes = matmul(abs(steps), abs(self.basis).max(axis=0))
-        sizes += abs(self.origin).max(axis=-1) + self.cancelled  # past every partial sum
+        sizes += abs(origin).max(axis=-1) + self.cancelled  # past every partial sum
         epsilon = float(jnp.finfo(sizes.dtype).eps)
         is_exact = sizes * (epsilon / 2) < self.grain
         return jnp.where(is_exact, 0, (steps.shape[1] + 2) * epsilon * sizes)
+
+
+def _is_exact_without_origin(problem: Problem, grain: float) -> bool:
+    frame, anchor = problem.frame, problem.placement.anchor
+    if is_traced(anchor, problem.widths) or anchor.ndim == 1 or anchor.dtype == object:
+        return False
+    lengths, steps = (
+        abs(frame.lattice.basis).max(axis=0),
+        reach(frame.levels.inverse_coupling, problem.widths),
+    )
+    largest = (abs(anchor) @ lengths).max() + steps @ lengths
+    is_plain = frame.transform is None and problem.shift is None
+    return is_plain and bool(largest * np.finfo(real_dtype()).eps / 2 < grain)
 
 
 def _cancelled(problem: Problem) -> AnyArray:

@@ -19,6 +19,7 @@ from jaxlgs.core.arrays import (
     matmul,
     namespace,
     nan_unless,
+    real_dtype,
 )
 from jaxlgs.core.compensated import float32_remainder, usable_remainder
 from jaxlgs.core.errors import REDUCE, Refusal
@@ -47,6 +48,7 @@ from jaxlgs.lattices.reduction import reduce_basis
 # Float64 suffices while the numbers that cancel are below this many Gram–Schmidt norms.
 _FLOATS_SUFFICE = 2.0**16
 _MAX_REFINEMENTS = 100
+_FEW_LEVELS = 16
 # Beyond this, LLL can take minutes, so it runs only when the caller asks for it.
 AUTOMATIC_REDUCTION_DIMENSION = 128
 # Projecting a residual of this many Gram–Schmidt norms is off by a millionth of one.
@@ -198,7 +200,9 @@ class Frame(NamedTuple):
         return self.along_levels(residual)
 
     def _blurs(self, residual: np.ndarray) -> bool:
-        return (np.abs(residual) @ np.abs(self.levels.projector).T).max(initial=0) > _BLURRING
+        sizes, projector = np.abs(residual), np.abs(self.levels.projector)
+        is_small = sizes.max(initial=0) * projector.sum(axis=1).max() <= _BLURRING
+        return not is_small and (sizes @ projector.T).max(initial=0) > _BLURRING
 
     def along_levels(self, vectors: AnyArray) -> AnyArray:
         return matmul(vectors, self.levels.projector.T)
@@ -230,6 +234,21 @@ class Frame(NamedTuple):
             if _is_placed(offset - bias):
                 break
         return Placement(narrowest_integers(anchor), residual, offset)
+
+    def place_rows(self, centers: Center) -> Placement:
+        """`place` for a batch, in one pass and with no residual if the device cannot tell."""
+        value, levels = centers.value, self.levels
+        if is_traced(self, centers) or value.dtype == object:
+            return self.place(centers)
+        sizes = np.maximum(value.max(axis=0), -value.min(axis=0))
+        with np.errstate(over="ignore", invalid="ignore"):
+            cancelled = (np.abs(levels.projector) @ sizes).max() * levels.condition()
+        if not cancelled * np.finfo(float).eps < np.finfo(real_dtype()).eps / 64:
+            return self.place(centers)
+        used = slice(np.flatnonzero(sizes).max(initial=0) + 1)  # a signature's centre ends in zeros
+        columns = levels.projector[:, used] @ value[:, used].T
+        anchor = _round_levels(levels.coupling, columns, np.empty_like(columns))
+        return Placement(anchor.T.astype(np.int32), None, columns.T)
 
     def _place_traced(self, center: Center, bias: AnyArray) -> Placement:
         levels, (residual, _) = jax.lax.stop_gradient(
@@ -278,9 +297,24 @@ def whitened(lattice: Lattice, whitening: AnyArray) -> Lattice:
 
 
 def nearest_plane(coupling: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    x = np.zeros_like(offsets)
-    for level in reversed(range(len(coupling))):
-        x[..., level] = np.round(offsets[..., level] - x @ coupling[level])
+    columns = np.array(np.atleast_2d(offsets).reshape(-1, len(coupling)).T, order="C")
+    return _round_levels(coupling, columns, np.empty_like(columns)).T.reshape(offsets.shape)
+
+
+def _round_levels(coupling: np.ndarray, columns: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Fills `x` with Babai's point of each column, and leaves in `columns` what is left over.
+
+    By halves, so that nearly all the work is in a few large products.
+    """
+    if len(columns) <= _FEW_LEVELS:
+        for level in reversed(range(len(columns))):
+            columns[level] -= coupling[level, level + 1 :] @ x[level + 1 :]
+            columns[level] -= np.rint(columns[level], out=x[level])
+        return x
+    half = len(columns) // 2
+    later = _round_levels(coupling[half:, half:], columns[half:], x[half:])
+    columns[:half] -= coupling[:half, half:] @ later
+    _round_levels(coupling[:half, :half], columns[:half], x[:half])
     return x
 
 

@@ -14,6 +14,8 @@ from jaxlgs.core import linalg
 from jaxlgs.core.arrays import AnyArray, matmul, namespace, nan_unless
 from jaxlgs.lattices.exact import ExactMatrix, from_flint, quotients, to_flint
 
+_SMALL = 128
+
 
 class GramSchmidt(NamedTuple):
     """B = Q · diag(norms) · coupling, with `coupling` unit upper triangular.
@@ -48,9 +50,15 @@ def float_gram_schmidt(basis: np.ndarray) -> GramSchmidt | None:
         coupling, projector = triangle / diagonal, orthonormal.T / diagonal
         if not np.isfinite(coupling).all():
             return None
-        inverse = scipy.linalg.solve_triangular(coupling, np.eye(len(coupling)))
+        inverse = _invert_unit_upper(coupling)
         result = GramSchmidt(np.abs(diagonal[:, 0]), coupling, inverse, projector)
         return result if np.isfinite(result.condition()) else None
+
+
+def _invert_unit_upper(coupling: np.ndarray) -> np.ndarray:
+    if len(coupling) <= _SMALL:  # no pivot moves, so this is the same, without importing SciPy
+        return np.linalg.inv(coupling)
+    return scipy.linalg.solve_triangular(coupling, np.eye(len(coupling)))
 
 
 def float_condition(basis: np.ndarray) -> float:

@@ -7,12 +7,12 @@ import re
 import numpy as np
 
 from jaxlgs.core.errors import Refusal
+from jaxlgs.core.names import KNOWN_NAMES
 from jaxlgs.lattices.codes import golay_generators, reed_muller_generators
 from jaxlgs.lattices.exact import ExactMatrix, from_flint, to_flint
 from jaxlgs.lattices.lattice import Family, Lattice, concrete_lattice
 
 LARGEST_NAMED_DIMENSION = 4096
-KNOWN_NAMES = "Zn and An (n ≥ 1), Dn (n ≥ 3), E6, E7, E8, BW16 and Leech"
 
 _SPORADIC_DIMENSIONS = {"E6": 6, "E7": 7, "E8": 8, "BW16": 16, "LEECH": 24}
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxlgs.core import checks
-from jaxlgs.core.arrays import AnyArray, is_float32, matmul, namespace
+from jaxlgs.core.arrays import AnyArray, integer_dtype, is_float32, matmul, namespace
 from jaxlgs.core.tracing import is_traced, known_or, without_derivatives
 from jaxlgs.distribution import Form
 from jaxlgs.integers.normalizer import log_peak_mass
@@ -62,16 +62,19 @@ class Problem:
         """The logarithm of the term of Babai's point, within the span."""
         return -((self.placement.offset / self.widths) ** 2).sum() / 2
 
-    def anchor(self) -> tuple[jax.Array, AnyArray]:
+    def anchor(self) -> tuple[AnyArray, AnyArray]:
         """Babai's point in the caller's basis, and whether the draws round it fit the integers."""
         frame = self.frame
         spread = frame.levels.inverse_coupling
         if frame.transform is not None:
             spread = matmul(quotients(frame.transform), spread)
         anchor = frame.in_given_basis(self.placement.anchor)
-        anchor, fits = checks.device_integers(
-            anchor, "the coefficients", reach(spread, self.widths)
-        )
+        steps = reach(spread, self.widths)
+        if anchor.ndim > 1 and not is_traced(anchor, steps):  # the extremes speak for all rows
+            extremes = np.stack([anchor.min(axis=0), anchor.max(axis=0)])
+            checks.device_integers(extremes, "the coefficients", steps)
+            return anchor.astype(integer_dtype(), copy=False), np.ones(len(anchor), bool)
+        anchor, fits = checks.device_integers(anchor, "the coefficients", steps)
         return anchor, fits.all(axis=-1)
 
     def anchored_plan(self) -> KleinPlan:
@@ -83,9 +86,8 @@ class Problem:
         return dataclasses.replace(self, widths=sigma / self.frame.levels.norms)
 
     def row(self, index: int) -> "Problem":
-        placement = Placement(*(a[index] for a in self.placement))
         center = jax.tree.map(lambda rows: rows[index], self.center)
-        return dataclasses.replace(self, placement=placement, center=center)
+        return dataclasses.replace(self, placement=self.frame.place(center), center=center)
 
     def on(self, frame: Frame) -> "Problem":
         """The same target on another basis."""
@@ -96,7 +98,8 @@ def prepare(form: Form, *, may_reduce: bool = False) -> Problem:
     """On the basis as given, unless `may_reduce` and a reduced one serves better."""
     frame = _better_frame(form.frame, form.sigma) if may_reduce else form.frame
     widths = form.sigma / frame.levels.norms
-    return Problem(frame, frame.place(form.center), widths, form.shift, form.center)
+    place = frame.place if form.center.value.ndim == 1 else frame.place_rows
+    return Problem(frame, place(form.center), widths, form.shift, form.center)
 
 
 def _better_frame(given: Frame, sigma: AnyArray) -> Frame:

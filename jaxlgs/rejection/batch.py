@@ -79,7 +79,9 @@ def sample_at_centers(
         total_variation = _checked_total_variation(total_variation, lattice, sigma)
     size = math.prod(getattr(centers, "shape", ()))
     checks.require_memory(4 * size, "draws at so many centres", "draw them in several calls")
-    problem = prepare(form._replace(center=Center.batch(lattice, centers)), may_reduce=True)
+    problem = prepare(
+        form._replace(center=Center.batch(lattice, centers), shift=None), may_reduce=True
+    )
     words = key_words(key)
     if total_variation is None:
         return _exact_draws(words, problem, None, devices)

@@ -95,7 +95,9 @@ def run_loop(shared: Any, numbers: jax.Array, states: Any, options: Options) -> 
     walk = _Walk(lanes_last(states), counts, counts, totals, jnp.array(False))
     tile = Tile(chain, Stream.from_words(words).at_lanes(numbers), advance, record)
     if on_cpu() or options.lengths is None:
-        walk, kept = with_open_loops(tile, walk, first, schedule.burn_in, schedule.thin, options.num_draws)
+        walk, kept = with_open_loops(
+            tile, walk, first, schedule.burn_in, schedule.thin, options.num_draws
+        )
     else:
         walk, kept = with_counted_loops(tile, walk, first, *options.lengths, options.num_draws)
     kept = states.position[None][:0] if kept is None else kept
