@@ -43,7 +43,9 @@ def absent_gpu():
         'platform_name: "CUDA" device_description_str: "A100" '
         "dnn_version_info { major: 9 } runtime_version { major: 12 minor: 9 }"
     )
-    found = topologies.get_topology_desc("a100", "cuda", target_config=description, topology="1x1x1")
+    found = topologies.get_topology_desc(
+        "a100", "cuda", target_config=description, topology="1x1x1"
+    )
     return jax.sharding.SingleDeviceSharding(found.devices[0])
 
 

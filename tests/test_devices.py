@@ -11,7 +11,7 @@ import pytest
 import cases
 import jaxlgs as lgs
 from jaxlgs.core import devices as placement
-from jaxlgs.core.compiling import compiled, program
+from jaxlgs.core.compiling import compiled, tiled
 from one_host import CASE, results
 
 
@@ -95,10 +95,13 @@ def gpu(monkeypatch):
 def test_traces_follow_the_device_that_each_call_runs_on(gpu):
     inner = jax.jit(lambda _: placement.on_cpu())
     plain = compiled()(lambda value: inner(value))
-    spread = program()(lambda value, mesh: inner(value))
+    in_tiles = tiled(lambda count, _, __, mesh: placement.Tiling.of(count, 1, mesh))
+    spread = in_tiles(lambda value, *_: inner(value)[None])
 
     def answers(value, devices=None):
-        return bool(plain(value)), bool(spread(value, devices=devices, is_large=False))
+        return bool(plain(value)), spread(
+            1, value, None, None, devices=devices, is_large=False
+        ).item()
 
     value, cpu = np.float32(0), jax.devices()[0]
     for _ in range(2):  # the second time from the caches

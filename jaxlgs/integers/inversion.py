@@ -112,21 +112,44 @@ def _window(
     return LevelDraw(jnp.where(is_up, distance, -distance), total * row[..., _INVERSE_PEAK_MASS])
 
 
-def _wide(row: jax.Array, fraction: jax.Array, uniform: jax.Array) -> LevelDraw:
+class Noise(NamedTuple):
+    """All of a draw that its centre does not affect, and that can be computed for many levels."""
+
+    whole: AnyArray
+    rest: jax.Array  # what a wide level adds to its centre before rounding, or else the uniform
+
+
+def _wide_noise(row: jax.Array, uniform: jax.Array, second: jax.Array | None = None) -> Noise:
     config = regimes()
-    first = _WINDOW + config.radii[-1]
-    z = normal_quantile(uniform)
+    first, z = _WINDOW + config.radii[-1], normal_quantile(uniform)
     spread = z * horner([row[..., first + j] for j in range(config.order)], z * z)
-    return LevelDraw(jnp.round(fraction + spread), jnp.ones_like(fraction))
-
-
-def _very_wide(
-    row: jax.Array, fraction: jax.Array, uniform: jax.Array, second: jax.Array
-) -> LevelDraw:
+    if second is None:
+        return Noise(0, spread)
     coarse = row[..., _COARSE_WIDTH] * normal_quantile(second)
-    whole = jnp.round(coarse)
-    fine = _wide(row, fraction + (coarse - whole), uniform)
-    return LevelDraw(whole + fine.step, fine.mass)
+    return Noise(jnp.round(coarse), (coarse - jnp.round(coarse)) + spread)
+
+
+def _wide(fraction: jax.Array, noise: Noise) -> LevelDraw:
+    return LevelDraw(noise.whole + jnp.round(fraction + noise.rest), jnp.ones_like(fraction))
+
+
+def _is_window(row: jax.Array) -> jax.Array:
+    return row[..., _REGIME] < len(regimes().radii)
+
+
+def level_noise(row: jax.Array, uniform: jax.Array, second: jax.Array) -> Noise:
+    whole, rest = _wide_noise(row, uniform, second)
+    return Noise(whole, jnp.where(_is_window(row), uniform, rest))
+
+
+def draw_with_noise(
+    row: jax.Array, fraction: jax.Array, noise: Noise, tie_gap: jax.Array | None = None
+) -> LevelDraw:
+    """`draw_level` with no branch: the widest window serves every narrow level."""
+    window = _window(regimes().radii[-1], row, fraction, noise.rest, tie_gap)
+    return jax.tree.map(
+        functools.partial(jnp.where, _is_window(row)), window, _wide(fraction, noise)
+    )
 
 
 def draw_level(
@@ -141,18 +164,14 @@ def draw_level(
     `row` is one row of `tabulate` for all lanes, or a row for each. `second_uniform` is called
     for very wide levels only. `tie_gap` is ½ − |fraction|, if the caller knows it more exactly.
     """
-    radii = regimes().radii
-
-    def very_wide() -> LevelDraw:
-        return _very_wide(row, fraction, uniform, second_uniform())
-
-    windows = [functools.partial(_window, r, row, fraction, uniform, tie_gap) for r in radii]
-    if row.ndim == 1 and on_cpu():  # a GPU would make the host wait for the branch
-        wide = functools.partial(_wide, row, fraction, uniform)
-        branches: list[Callable[[], LevelDraw]] = [*windows, wide, very_wide]
-        # As one complex number, a branch's two results come from a single loop.
-        packed = [lambda branch=branch: jax.lax.complex(*branch()) for branch in branches]
-        both = jax.lax.switch(row[_REGIME].astype(jnp.int32), packed)
-        return LevelDraw(both.real, both.imag)
-    is_window = row[..., _REGIME] < len(radii)
-    return jax.tree.map(functools.partial(jnp.where, is_window), windows[-1](), very_wide())
+    if row.ndim > 1 or not on_cpu():  # a GPU would make the host wait for a branch
+        return draw_with_noise(row, fraction, level_noise(row, uniform, second_uniform()), tie_gap)
+    branches: list[Callable[[], LevelDraw]] = [
+        *(functools.partial(_window, r, row, fraction, uniform, tie_gap) for r in regimes().radii),
+        lambda: _wide(fraction, _wide_noise(row, uniform)),
+        lambda: _wide(fraction, _wide_noise(row, uniform, second_uniform())),
+    ]
+    # As one complex number, a branch's two results come from a single loop.
+    packed = [lambda branch=branch: jax.lax.complex(*branch()) for branch in branches]
+    both = jax.lax.switch(row[_REGIME].astype(jnp.int32), packed)
+    return LevelDraw(both.real, both.imag)

@@ -24,7 +24,7 @@ from jax import lax
 from jaxlgs.core.arrays import ceil_divide, matmul
 from jaxlgs.core.devices import on_cpu
 from jaxlgs.core.streams import Purpose, Stream
-from jaxlgs.integers.inversion import draw_level, precision_of
+from jaxlgs.integers.inversion import Noise, draw_level, draw_with_noise, level_noise, precision_of
 from jaxlgs.integers.normalizer import log_mass_over_nearest, log_peak_mass
 from jaxlgs.klein.plan import KleinPlan
 from jaxlgs.prepare.plan import Coupling, padded_table
@@ -112,12 +112,16 @@ def _join(whole: Sweep, part: Sweep, start: jax.Array) -> Sweep:
 
 @functools.partial(jax.jit, inline=True)  # traced once, however often it is unrolled
 def _level_step(
-    level: Span, pulls: Coupling, uniform: jax.Array, stream: Stream
+    level: Span, pulls: Coupling, randomness: Noise | tuple[jax.Array, Stream]
 ) -> tuple[Sweep, jax.Array]:
     """One level's draw. The second result is a factor of its weight, kept out of the logarithm."""
     number, _, row, base, reference, prefix = level
     nearest, fraction, drift = _centers(pulls, base, reference)
-    step, mass = draw_level(row, fraction, uniform, lambda: stream.coarse_uniform(number))
+    if isinstance(randomness, Noise):
+        step, mass = draw_with_noise(row, fraction, randomness)
+    else:
+        uniform, stream = randomness
+        step, mass = draw_level(row, fraction, uniform, lambda: stream.coarse_uniform(number))
     log_factor = -precision_of(row) * excess_square(drift, reference)
     if prefix is not None:
         is_free = jnp.isnan(prefix)
@@ -130,10 +134,14 @@ def sweep_block(span: Span, stream: Stream, log_weight: jax.Array) -> Sweep:
     return (_looped if on_cpu() else _unrolled)(span, stream, log_weight)
 
 
+def _uniform_pairs(span: Span, stream: Stream) -> jax.Array:
+    pairs = span.first // 2 + jnp.arange(len(span.table) // 2, dtype=jnp.int32)
+    return jax.vmap(functools.partial(stream.signed_uniform_pair, Purpose.LEVEL))(pairs)
+
+
 def _looped(span: Span, stream: Stream, log_weight: jax.Array) -> Sweep:
     size = len(span.table)
-    pairs = span.first // 2 + jnp.arange(size // 2, dtype=jnp.int32)
-    uniforms = jax.vmap(functools.partial(stream.signed_uniform_pair, Purpose.LEVEL))(pairs)
+    uniforms = _uniform_pairs(span, stream)
 
     def visit(count: jax.Array, carry: tuple[Sweep, jax.Array]) -> tuple[Sweep, jax.Array]:
         done, masses = carry
@@ -141,7 +149,7 @@ def _looped(span: Span, stream: Stream, log_weight: jax.Array) -> Sweep:
         level = Span(span.first + index, *jax.tree.map(lambda a: _row(a, index), span[1:]))
         pair = _row(uniforms, index >> 1)
         uniform = jnp.where(index & 1, pair.imag, pair.real)
-        drawn, mass = _level_step(level, _pulls(level.coupling, done.steps), uniform, stream)
+        drawn, mass = _level_step(level, _pulls(level.coupling, done.steps), (uniform, stream))
         total = done.log_weight + drawn.log_weight
         if size > 32:  # or else one logarithm serves the block, whose product cannot overflow
             total, mass = total + jnp.log(mass), jnp.ones_like(mass)
@@ -164,24 +172,25 @@ def _unrolled(span: Span, stream: Stream, log_weight: jax.Array) -> Sweep:
         *jax.tree.map(lambda columns: jnp.pad(columns, ((0, extra), (0, 0))), span[3:]),
     )
 
+    pairs, numbers = _uniform_pairs(span, stream), jnp.arange(size + extra, dtype=jnp.int32)
+    uniforms = jnp.stack([pairs.real, pairs.imag], axis=1).reshape(size + extra, -1)
+    seconds = jax.vmap(stream.coarse_uniform)(span.first + numbers)
+    noise = lax.optimization_barrier(level_noise(span.table[:, None], uniforms, seconds))
+
     def visit(count: Any, done: Sweep) -> Sweep:
         start = (num_runs - 1 - count) * length
-        run, rows = (
-            span.part(start, length),
-            jax.tree.map(lambda a: _slice(a, start, length), span.coupling),
-        )
+        run = span.part(start, length)
+        rows, noises = jax.tree.map(lambda a: _slice(a, start, length), (span.coupling, noise))
         earlier = _pulls(rows, done.steps)
         drawn: dict[int, Sweep] = {}
         total, masses = done.log_weight, jnp.ones_like(log_weight)
         for index in reversed(range(length)):
-            own, pulls = jax.tree.map(operator.itemgetter(index), (run[1:], earlier))
+            own, pulls, given = jax.tree.map(operator.itemgetter(index), (run[1:], earlier, noises))
             level = Span(run.first + index, *own)
             for later, each in drawn.items():
                 entry = jax.tree.map(operator.itemgetter(later), level.coupling)
                 pulls = jax.tree.map(jnp.add, pulls, _pulls(entry, each.steps[0], jnp.multiply))
-            pair = stream.signed_uniform_pair(Purpose.LEVEL, run.first // 2 + index // 2)
-            uniform = pair.imag if index & 1 else pair.real
-            drawn[index], mass = _level_step(level, pulls, uniform, stream)
+            drawn[index], mass = _level_step(level, pulls, given)
             total, masses = total + drawn[index].log_weight, masses * mass
         steps, deviations = (jnp.concatenate([drawn[i][k] for i in range(length)]) for k in (0, 1))
         return _join(done, Sweep(steps, deviations, total + jnp.log(masses)), start)
