@@ -1,5 +1,6 @@
 """The public interface. Subpackages are internal and may change."""
 
+import jaxlgs.mimo as mimo
 from jaxlgs.convergence.bounds import (
     drift_bound,
     klein_threshold,
@@ -93,6 +94,7 @@ __all__ = [
     "log_theta3",
     "log_theta4",
     "mhk",
+    "mimo",
     "mixing_time",
     "moments",
     "mtmk",

@@ -203,3 +203,49 @@ def trapdoor_rows(n, seed=0):
 
 def uniform_centers(rows, count, seed=0):
     return np.random.default_rng(seed).random((count, len(rows))) @ rows
+
+
+def qam_points(order):
+    """By the formulas of 3GPP TS 38.211, section 5.1, with the first bit the most significant."""
+    count = int(np.log2(order))
+    signs = 1 - 2 * box([0] * count, [1] * count)
+
+    def axis(s):
+        return s[:, 0] if s.shape[1] == 1 else s[:, 0] * (2 ** (s.shape[1] - 1) - axis(s[:, 1:]))
+
+    return (axis(signs[:, ::2]) + 1j * axis(signs[:, 1::2])) / np.sqrt(2 * (order - 1) / 3)
+
+
+def mimo_problem(points, antennas, streams, snr_db, count, seed=0):
+    """Received vectors, Rayleigh channels, the noise variance, and the bits that were sent."""
+    rng, width = np.random.default_rng(seed), int(np.log2(len(points)))
+
+    def normal(*shape):
+        return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
+
+    labels, channel = (
+        rng.integers(len(points), size=(count, streams)),
+        normal(count, antennas, streams),
+    )
+    variance = streams / 10 ** (snr_db / 10)
+    received = np.einsum("nas,ns->na", channel, points[labels]) + variance**0.5 * normal(
+        count, antennas
+    )
+    return received, channel, variance, box([0] * width, [1] * width)[labels]
+
+
+def exact_llr(received, channel, variance, points, prior=None):
+    """For one vector, by listing everything that could have been sent."""
+    streams, width = channel.shape[1], int(np.log2(len(points)))
+    logs = np.zeros([len(points)] * streams)
+    labels, digits = np.indices(logs.shape).reshape(streams, -1), box([0] * width, [1] * width)
+    logs = -(abs(received[:, None] - channel @ points[labels]) ** 2).sum(axis=0) / variance
+    if prior is not None:
+        logs += np.take_along_axis(prior @ digits.T, labels, 1).sum(axis=0)
+    logs, llr = logs.reshape([len(points)] * streams), []
+    for stream in range(streams):
+        own = scipy.special.logsumexp(np.moveaxis(logs, stream, 0).reshape(len(points), -1), axis=1)
+        llr.append(
+            [np.logaddexp.reduce(own[d == 1]) - np.logaddexp.reduce(own[d == 0]) for d in digits.T]
+        )
+    return np.array(llr)

@@ -71,9 +71,9 @@ def open_loops_and_branches(function, key, platform):
     """A counted loop compares its counter with a constant, and nothing else."""
     text = jax.export.export(jax.jit(function), platforms=[platform])(key).mlir_module()
     conditions = re.findall(r"(?s)cond \{\n(.*?)stablehlo\.return", text)
-    counted = r"\s*%\S+ = stablehlo\.constant .*\n\s*%\S+ = stablehlo\.compare +LT, %iterArg.*\s*"
-    # A choice that was made while lowering stays as a case with one branch.
-    branches = len(re.findall(r"(?m)^\s*\}, \{$", text))
+    counted = r"(?:.* stablehlo\.constant .*\n)?.* stablehlo\.compare +LT, %iterArg\w*, %c.*\s*"
+    # The choice of platform is a case on a constant.
+    branches = len(re.findall(r"(?m)^\s*\}, \{$", text)) - text.count('"stablehlo.case"(%c')
     return sum(not re.fullmatch(counted, each) for each in conditions), branches
 
 
@@ -101,6 +101,14 @@ def test_a_users_own_vmap_has_no_branch(key):
         return jax.vmap(algorithm.step, (0, None))(jax.random.split(key, 64), state)
 
     assert open_loops_and_branches(move, key, "cuda") == (0, 0)
+
+
+def test_detection_never_waits_for_the_host(key):
+    def llr(key):
+        channel = jax.random.normal(key, (20_000, 8, 8), jnp.complex64)
+        return lgs.mimo.detect(key, channel[..., 0], channel, 0.1, lgs.mimo.qam(16)).llr
+
+    assert open_loops_and_branches(llr, key, "cuda") == (0, 0)
 
 
 def test_proposals_drawn_ahead_follow_the_length_of_the_run(key, as_gpu):

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import operator
 import re
 import subprocess
 import sys
@@ -26,6 +27,7 @@ LAYERS = [
     "rejection",
     "samplers",
     "decoding",
+    "mimo",
     "convergence",
     "runner",
     "learning",
@@ -44,8 +46,9 @@ def signature(function):
 
 def surface():
     """Every public function, method and field, and the fields of the tuples that they return."""
-    for name in lgs.__all__:
-        value = getattr(lgs, name)
+    names = [name for name in lgs.__all__ if name != "mimo"]
+    for name in [*names, *(f"mimo.{name}" for name in lgs.mimo.__all__)]:
+        value = operator.attrgetter(name)(lgs)
         if not inspect.isclass(value):
             yield name + signature(value)
             result = inspect.signature(value).return_annotation
@@ -61,7 +64,7 @@ def surface():
 
 
 def flags(command):
-    for name in ("sample", "delta", "decode"):
+    for name in ("sample", "delta", "decode", "detect"):
         usage = command(f"{name} --help").out.split("\n\n")[0]
         yield from (f"jaxlgs {name} {flag}" for flag in sorted(re.findall(r"--[\w-]+", usage)))
 
@@ -81,7 +84,7 @@ def test_the_docs_list_the_whole_surface(command):
 
 
 def test_nothing_is_exported_by_accident():
-    names = {name for name, value in vars(lgs).items() if not inspect.ismodule(value)}
+    names = {name for name in dir(lgs) if not inspect.ismodule(getattr(lgs, name))} | {"mimo"}
     assert {name for name in names if not name.startswith("_")} == set(lgs.__all__)
     assert all(getattr(lgs, name).__doc__ for name in lgs.__all__)
 
@@ -103,7 +106,7 @@ def test_importing_changes_no_setting_and_needs_no_extra():
     program = """
 import os, sys, jax
 before = dict(jax.config.values), dict(os.environ)
-import jaxlgs.cli.main
+import jaxlgs.cli.main, jaxlgs.cli.sample, jaxlgs.public
 assert {name: jax.config.values[name] for name in before[0]} == before[0]
 assert dict(os.environ) == before[1]
 assert not {"matplotlib", "arviz", "blackjax", "fpylll"} & set(sys.modules)

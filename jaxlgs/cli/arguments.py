@@ -4,7 +4,7 @@ import argparse
 from typing import NoReturn
 
 from jaxlgs import __version__
-from jaxlgs.core.names import BLIND_BURN_IN, KNOWN_NAMES, LAYOUTS, METHOD_NAMES
+from jaxlgs.core.names import BLIND_BURN_IN, DETECTION_DRAWS, KNOWN_NAMES, LAYOUTS, METHOD_NAMES
 
 _LATTICE_HELP = f"a file, or a name: {KNOWN_NAMES}"
 
@@ -115,6 +115,33 @@ def _decode(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(float64=True)
 
 
+def _detect(parser: argparse.ArgumentParser) -> None:
+    """Detect MIMO symbols, and give an LLR, log P(1) / P(0), for each bit."""
+    add = parser.add_argument
+    add(
+        "file",
+        nargs="?",
+        help="a .npz or .mat with received, channel, noise_variance and any prior",
+    )
+    add("--constellation", required=True, help="qam4 to qam1024, pam2 to pam32, or bpsk")
+    add("--received", metavar="FILE", help="complex, (..., antennas)")
+    add("--channel", metavar="FILE", help="complex, (..., antennas, streams)")
+    add("--noise-variance", metavar="N0", help="E|noise|² at one antenna: a number, or a file")
+    add("--prior", metavar="FILE", help="LLRs, (..., streams, bits)")
+    add(
+        "--batch", choices=("first", "last"), help="default: first, or for a .mat the one that fits"
+    )
+    add(
+        "--draws",
+        type=int,
+        default=DETECTION_DRAWS,
+        help=f"for each vector (default: {DETECTION_DRAWS})",
+    )
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--float64", action="store_true", help="detect in float64")
+    add("--output", help="write llr and symbols as .npz or .mat, or llr alone as .npy")
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jaxlgs: error: {message} (see {self.prog} --help)\n")
@@ -125,7 +152,7 @@ def parser() -> argparse.ArgumentParser:
     result = _Parser(prog="jaxlgs", description="Lattice Gaussian sampling at any width.")
     result.add_argument("--version", action="version", version=f"jaxlgs {__version__}")
     commands = result.add_subparsers(required=True, metavar="COMMAND")
-    for add_options in (_sample, _delta, _decode):
+    for add_options in (_sample, _delta, _decode, _detect):
         name, summary = add_options.__name__[1:], add_options.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         add_options(command)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlgs.core.arrays import AnyArray, as_real, integer_dtype, is_float32, namespace
+from jaxlgs.core.arrays import AnyArray, as_real, integer_dtype, is_float32, namespace, real_dtype
 from jaxlgs.core.errors import FLOAT64, REDUCE, Refusal, Remedy
 from jaxlgs.core.memory import require_memory as require_memory
 from jaxlgs.core.numbers import as_vectors, is_numeric_array, python_numbers, unrounded_array
@@ -31,6 +31,24 @@ def real_array(value: Any, name: str) -> AnyArray:
         raise Refusal(f"{name} must be real numbers in a regular array ({error})") from None
     if not np.isfinite(array).all():
         raise Refusal(f"{name} holds NaN or infinity", "give finite numbers")
+    return array
+
+
+def complex_array(value: Any, name: str) -> AnyArray:
+    """Finite numbers, not copied or widened, as a batch may fill much of the memory."""
+    try:
+        array = (jnp if is_traced(value) else np).asarray(value)
+        if array.dtype.kind not in "iufc":
+            raise TypeError(f"its type is {array.dtype}")
+    except (TypeError, ValueError) as error:
+        raise Refusal(f"{name} must be numbers in a regular array ({error})") from None
+    if not is_traced(array):
+        require(np.isfinite(array), f"{name} holds NaN or infinity", "give finite numbers")
+        if array.dtype == np.complex128 or array.dtype == np.float64:
+            largest = max(
+                max(part.max(initial=0), -part.min(initial=0)) for part in (array.real, array.imag)
+            )
+            require(largest <= np.finfo(real_dtype()).max, f"{name} overflows float32", FLOAT64)
     return array
 
 

@@ -14,7 +14,7 @@ from jaxlgs.core.devices import default_device
 from jaxlgs.core.errors import BudgetError
 from jaxlgs.core.machine import group_settings
 
-_EXHAUSTED = re.compile(r"RESOURCE_EXHAUSTED|out.of.memory", re.IGNORECASE)
+_EXHAUSTED = re.compile(r"RESOURCE_EXHAUSTED|out.of.memory|unable to allocate", re.IGNORECASE)
 
 
 @functools.cache
@@ -48,7 +48,7 @@ def refusing_exhaustion() -> Iterator[None]:
     """Turns XLA's report that a device is out of memory into a `BudgetError`."""
     try:
         yield
-    except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX's fast path raises the second
+    except (jax.errors.JaxRuntimeError, ValueError, MemoryError) as error:  # from XLA, JAX, NumPy
         lines = [line for line in str(error).splitlines() if _EXHAUSTED.search(line)]
         if isinstance(error, BudgetError) or not lines:
             raise

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlgs.core.errors import Refusal, Remedy
 from jaxlgs.files import brackets, shapes, tables, text
-from jaxlgs.files.numbers import Row, parse_rows
+from jaxlgs.files.numbers import Row, join_complex, parse_rows
 from jaxlgs.files.shapes import Block
 from jaxlgs.lattices.exact import exact_array
 
@@ -29,7 +29,7 @@ _WHICH_LAYOUT = Remedy("pass layout='gram' or layout='rows'", "pass --layout gra
 
 
 class Contents(NamedTuple):
-    entries: np.ndarray  # a result of `exact_array`
+    entries: np.ndarray  # complex, or a result of `exact_array`
     name: str | None = None  # what the file calls it
     target: np.ndarray | None = None
 
@@ -75,7 +75,7 @@ def _catalogue_blocks(raw: list[str], lines: list[str], decimal: str | None) -> 
 def _blocks(source: str, decimal: str | None, is_lattice: bool) -> tuple[list[Block], list[Row]]:
     """The matrices, and the lines of numbers above their brackets."""
     raw = text.split_lines(source)
-    lines, header = text.clean_lines(raw), list[Row]()
+    lines, header = [join_complex(line) for line in text.clean_lines(raw)], list[Row]()
     if is_lattice and (blocks := _catalogue_blocks(raw, lines, decimal)):
         return blocks, header
     for number, line in enumerate(lines, 1):
@@ -94,7 +94,12 @@ def _blocks(source: str, decimal: str | None, is_lattice: bool) -> tuple[list[Bl
 
 def _entries(block: Block, is_gram: bool = False, may_have_size: bool = False) -> np.ndarray:
     rows = shapes.without_size_line(block.rows, is_gram) if may_have_size else block.rows
-    return exact_array(parse_rows(rows, block.decimal), "the matrix")
+    values = parse_rows(rows, block.decimal)
+    if any(isinstance(value, complex) for row in values for value in row):
+        if any(abs(value) > 2**53 and isinstance(value, int) for row in values for value in row):
+            raise Refusal("an integer is too large for a complex matrix, which holds floats")
+        return np.array(values, complex)
+    return exact_array(values, "the matrix")
 
 
 def _is_vector(block: Block) -> bool:
@@ -135,6 +140,8 @@ def _split_target(blocks: list[Block], has_modulus: bool) -> tuple[list[Block], 
 def _basis_or_gram(basis: Block, other: Block, layout: str | None) -> Contents:
     """A basis is printed with the inner product of its space, or with its own Gram matrix."""
     rows, square = _entries(basis), _entries(other, True, True)
+    if np.iscomplexobj(rows) or np.iscomplexobj(square):
+        raise Refusal("a complex basis stands beside a second matrix", "keep one to a file")
     exact, exact_square = (np.frompyfunc(Fraction, 1, 1)(each) for each in (rows, square))
     if _role(other) == "form":
         if square.shape != (rows.shape[1],) * 2:

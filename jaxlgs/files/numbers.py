@@ -24,6 +24,12 @@ _GROUPED = {
 _LOOKS_NUMERIC = re.compile(
     r"[+-]?(?:[.,]?[0-9][0-9.,/'’\xa0\u202f\u2009eE*^`+-]*|nan|inf(?:inity)?)", re.I
 )
+_SIZE = r"(?:[0-9]+(?:[.,][0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_COMPLEX = re.compile(rf"(?:(?P<real>[+-]?{_SIZE})(?=[+-])(?:\+(?=-))?)?(?P<imag>[+-]?{_SIZE})[ij]")
+_SPACED_COMPLEX = re.compile(
+    rf"\((?:[+-]?{_SIZE} *[+-]+ *|-?){_SIZE}[ij]\)|(?<=[0-9.]) +[+-] +{_SIZE}[ij]\b"
+    r"|(?<=[0-9.]) +[+-][0-9]+\.[0-9]*(?:e[+-][0-9]+)?j\b"  # as NumPy pads what it prints
+)
 
 
 class Row(NamedTuple):
@@ -32,11 +38,32 @@ class Row(NamedTuple):
 
 
 def looks_numeric(cell: str) -> bool:
-    return _LOOKS_NUMERIC.fullmatch(cell) is not None
+    return bool(_LOOKS_NUMERIC.fullmatch(cell) or _COMPLEX.fullmatch(cell))
+
+
+def join_complex(line: str) -> str:
+    """NumPy's (1+2j) and MATLAB's 1 + 2i, each as one cell with no bracket or space."""
+    return (
+        _SPACED_COMPLEX.sub(lambda m: re.sub(r"[\s()]", "", m[0]), line)
+        if "i" in line or "j" in line
+        else line
+    )
 
 
 def shorten(cell: str) -> str:
     return repr(cell if len(cell) <= 30 else cell[:27] + "...")
+
+
+def parse_entry(cell: str, decimal: str = ".") -> Number | complex:
+    if cell.endswith(("i", "j")) and len(cell) < MAX_DIGITS and (match := _COMPLEX.fullmatch(cell)):
+        real, imaginary = (parse_number(part or "0", decimal) for part in match.groups())
+        if any(
+            abs(x) > (2**53 if isinstance(x, int) and "e" not in cell.lower() else 1e300)
+            for x in (real, imaginary)
+        ):
+            raise Refusal(f"{shorten(cell)} is too large for a complex entry, which is a float")
+        return complex(real, imaginary)
+    return parse_number(cell, decimal)
 
 
 def parse_number(cell: str, decimal: str = ".") -> Number:
@@ -75,11 +102,11 @@ def parse_number(cell: str, decimal: str = ".") -> Number:
     return value.numerator if value.denominator == 1 else value
 
 
-def parse_rows(rows: list[Row], decimal: str = ".") -> list[list[Number]]:
+def parse_rows(rows: list[Row], decimal: str = ".") -> list[list[Number | complex]]:
     values = []
     for row in rows:
         try:
-            values.append([parse_number(cell, decimal) for cell in row.cells])
+            values.append([parse_entry(cell, decimal) for cell in row.cells])
         except Refusal as error:
             remedy = "correct it, or mark a comment with #"
             raise Refusal(error.cause, remedy).within(f"line {row.line}") from None

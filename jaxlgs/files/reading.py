@@ -2,13 +2,9 @@
 
 import contextlib
 import functools
-import io
 import json
-import math
 import os
 import re
-import zipfile
-import zlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -17,15 +13,14 @@ import numpy as np
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.names import LAYOUTS
 from jaxlgs.files import brackets, contents, text
+from jaxlgs.files.archives import MAX_BYTES, UNNAMED, arrays_in, require_size
 from jaxlgs.files.contents import Contents
 from jaxlgs.files.numbers import parse_number
 from jaxlgs.lattices.exact import exact_array
-from jaxlgs.lattices.lattice import Lattice
+from jaxlgs.lattices.lattice import Lattice, embed_complex
 
 Layout = Literal["rows", "columns", "gram"]
 
-MAX_BYTES = 2**29
-_NPY_MAGIC, _ZIP_MAGICS = b"\x93NUMPY", (b"PK\x03\x04", b"PK\x05\x06")
 _JSON_OBJECT = re.compile(r'\s*\{\s*"')
 _CENTER_NAMES = ("centers", "center", "centres", "centre")
 
@@ -36,15 +31,10 @@ class Basis(NamedTuple):
     target: np.ndarray | None
 
 
-def _require_size(size: int) -> None:
-    if size > MAX_BYTES:
-        raise Refusal(
-            f"the data exceed the limit of {MAX_BYTES >> 20} MiB", "is this the right file?"
-        )
-
-
 def _pick(arrays: Mapping[str, Any], names: tuple[str, ...]) -> str:
     found = [name for name in names if name in arrays] or list(arrays)
+    if "basis" in names and not set(names) & set(arrays) and "channel" in arrays:
+        found = ["channel"]
     if {"A", "b"} <= set(found):
         raise contents.lwe_instance()
     if not found:
@@ -55,36 +45,6 @@ def _pick(arrays: Mapping[str, Any], names: tuple[str, ...]) -> str:
             f"keep one array, or name exactly one of them {' or '.join(map(repr, names))}",
         )
     return found[0]
-
-
-def _npy_array(data: bytes) -> np.ndarray:
-    stream = io.BytesIO(data)
-    is_first_version = np.lib.format.read_magic(stream) == (1, 0)
-    formats = np.lib.format
-    shape, _, dtype = (
-        formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
-    )(stream)
-    if dtype.hasobject:
-        raise Refusal(
-            "it holds pickled objects, which are never loaded", "save large integers as text"
-        )
-    _require_size(math.prod(shape) * dtype.itemsize)
-    return exact_array(np.load(io.BytesIO(data), allow_pickle=False), "the array")
-
-
-def _npz_array(data: bytes, names: tuple[str, ...]) -> Contents:
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = {
-                m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")
-            }
-            if not members:
-                raise Refusal("this archive holds no NumPy array", "export a spreadsheet as CSV")
-            name = _pick(members, names)
-            _require_size(members[name].file_size)
-            return Contents(_npy_array(archive.read(members[name])), name)
-    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
-        raise Refusal(f"the archive is damaged ({error})", "save it again") from None
 
 
 def _json_array(source: str, names: tuple[str, ...]) -> Contents:
@@ -129,10 +89,11 @@ def _text_contents(
 
 
 def _contents(data: bytes, names: tuple[str, ...], parse: Callable[[str], Contents]) -> Contents:
-    if data.startswith(_NPY_MAGIC):
-        return Contents(_npy_array(data))
-    if data.startswith(_ZIP_MAGICS):
-        return _npz_array(data, names)
+    if (arrays := arrays_in(data)) is not None:
+        name = _pick(arrays, names)
+        array = arrays[name]()
+        entries = array if np.iscomplexobj(array) else exact_array(array, "the array")
+        return Contents(entries, None if name == UNNAMED else name)
     source, is_guessed = text.decode(data)
     try:
         return _text_contents(source, names, parse)
@@ -150,9 +111,9 @@ def _bytes_of(path: str | os.PathLike[str], decimal: str | None) -> Iterator[byt
         raise Refusal(f"decimal must be '.' or ',', not {decimal!r}")
     try:
         with open(path, "rb") as file:
-            _require_size(os.fstat(file.fileno()).st_size)
+            require_size(os.fstat(file.fileno()).st_size)
             data = file.read(MAX_BYTES + 1)
-        _require_size(len(data))
+        require_size(len(data))
         yield data
     except Refusal as error:
         raise error.within(os.fspath(path)) from None
@@ -166,6 +127,12 @@ def _filled(entries: np.ndarray) -> np.ndarray:
     return entries
 
 
+def _embedded(columns: np.ndarray) -> np.ndarray:
+    """As `Lattice.from_complex` has it. This also turns a Hermitian Gram matrix into the real one."""
+    real, imaginary = columns.real, columns.imag
+    return exact_array(np.block([[real, 0 - imaginary], [imaginary, real]]), "the matrix")
+
+
 def _basis(found: Contents, layout: Layout | None) -> Basis:
     entries, name, target = np.atleast_2d(_filled(found.entries)), found.name, found.target
     if name in LAYOUTS and layout not in (None, name):
@@ -173,7 +140,12 @@ def _basis(found: Contents, layout: Layout | None) -> Basis:
     if entries.ndim == 3 and len(entries) > 1:
         raise contents.several_lattices(len(entries), " matrices")
     entries = entries[0] if entries.ndim == 3 else entries
-    chosen = name if name in LAYOUTS else layout or "rows"
+    is_complex = np.iscomplexobj(entries) or np.iscomplexobj(target)
+    usual = "columns" if is_complex and name == "channel" else "rows"
+    chosen = name if name in LAYOUTS else layout or usual
+    if is_complex and entries.ndim == 2:
+        entries = _embedded(entries.T).T if chosen == "rows" else _embedded(entries)
+        target = None if target is None else _as_centers(target.astype(complex))
     if chosen == "gram":
         if target is not None:
             raise Refusal("a Gram matrix gives the target after it no coordinates", "remove it")
@@ -208,7 +180,8 @@ def read_lattice(
 
     The file's rows are the basis vectors unless `layout` is "columns" or "gram", or the file
     calls its matrix so. `decimal` ("." or ",") settles an ambiguous table. Entries are
-    read exactly, and a basis that floats cannot hold needs `reduce=True`.
+    read exactly, a complex matrix is embedded as by `Lattice.from_complex`, and a basis that
+    floats cannot hold needs `reduce=True`.
 
     >>> _ = (tmp_path / "basis.txt").write_text("[[2 0]\\n [1 1/2]]")
     >>> lgs.read_lattice(tmp_path / "basis.txt").basis.T.tolist()
@@ -236,4 +209,7 @@ def parse_centers(source: str) -> np.ndarray:
 
 def _as_centers(entries: np.ndarray) -> np.ndarray:
     entries = _filled(entries)
-    return entries.ravel() if entries.ndim < 2 or 1 in entries.shape else entries
+    entries = entries.ravel() if entries.ndim < 2 or 1 in entries.shape else entries
+    return (
+        exact_array(embed_complex(entries), "the centre") if np.iscomplexobj(entries) else entries
+    )

@@ -5,7 +5,7 @@ import itertools
 import re
 
 from jaxlgs.core.errors import Refusal, Remedy
-from jaxlgs.files.numbers import Row, looks_numeric, parse_number, shorten
+from jaxlgs.files.numbers import Row, looks_numeric, parse_entry, shorten
 from jaxlgs.files.shapes import Block
 
 _INDEX_HEADINGS = {
@@ -187,7 +187,7 @@ def _all_parse(rows: list[Row], decimal: str) -> bool:
     try:
         for row in rows:
             for cell in row.cells:
-                parse_number(cell, decimal)
+                parse_entry(cell, decimal)
     except Refusal:
         return False
     return True

@@ -14,11 +14,13 @@ there, apart from the rest of its centre, and measure from it.
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxlgs.core.arrays import ceil_divide, matmul
@@ -29,7 +31,7 @@ from jaxlgs.integers.normalizer import log_mass_over_nearest, log_peak_mass
 from jaxlgs.klein.plan import KleinPlan
 from jaxlgs.prepare.plan import Coupling, padded_table
 
-_UNROLLED_LEVELS = 16
+_UNROLLED_LEVELS = 12  # from 14 on, XLA stops fusing a run into one kernel
 
 
 class Sweep(NamedTuple):
@@ -45,7 +47,7 @@ class Span(NamedTuple):
 
     first: Any
     coupling: Coupling
-    table: jax.Array
+    table: Any  # a row of constants for each level
     base: jax.Array
     reference: jax.Array | None
     prefix: jax.Array | None
@@ -139,25 +141,41 @@ def _uniform_pairs(span: Span, stream: Stream) -> jax.Array:
     return jax.vmap(functools.partial(stream.signed_uniform_pair, Purpose.LEVEL))(pairs)
 
 
-def _looped(span: Span, stream: Stream, log_weight: jax.Array) -> Sweep:
-    size = len(span.table)
-    uniforms = _uniform_pairs(span, stream)
+def scan_levels(span: Span, lanes: int, draw: Callable[..., Any], carry: Any) -> tuple[Any, ...]:
+    """The steps, the deviations and the last carry, from the last level to the first.
 
-    def visit(count: jax.Array, carry: tuple[Sweep, jax.Array]) -> tuple[Sweep, jax.Array]:
-        done, masses = carry
+    `draw(level, pulls, carry)` gives a level's steps and deviations, as rows, and a new carry.
+    """
+    size = len(span.base)
+
+    def visit(count: jax.Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        steps, deviations, carry = state
         index = size - 1 - count
         level = Span(span.first + index, *jax.tree.map(lambda a: _row(a, index), span[1:]))
-        pair = _row(uniforms, index >> 1)
-        uniform = jnp.where(index & 1, pair.imag, pair.real)
-        drawn, mass = _level_step(level, _pulls(level.coupling, done.steps), (uniform, stream))
-        total = done.log_weight + drawn.log_weight
-        if size > 32:  # or else one logarithm serves the block, whose product cannot overflow
-            total, mass = total + jnp.log(mass), jnp.ones_like(mass)
-        return _join(done, drawn._replace(log_weight=total), index), masses * mass
+        step, deviation, carry = draw(level, _pulls(level.coupling, steps), carry)
+        return _place(steps, step, index), _place(deviations, deviation, index), carry
 
-    start = _empty(size, log_weight), jnp.ones_like(log_weight)
-    done, masses = lax.fori_loop(jnp.int32(0), jnp.int32(size), visit, start)
-    return done._replace(log_weight=done.log_weight + jnp.log(masses))
+    zeros = jnp.zeros((size, lanes), span.base.dtype)
+    return lax.fori_loop(np.int32(0), np.int32(size), visit, (zeros, zeros, carry))
+
+
+def _looped(span: Span, stream: Stream, log_weight: jax.Array) -> Sweep:
+    uniforms = _uniform_pairs(span, stream)
+
+    def draw(level: Span, pulls: Coupling, carry: tuple[jax.Array, ...]) -> tuple[Any, ...]:
+        index = level.first - span.first
+        pair = _row(uniforms, index >> 1)
+        drawn, mass = _level_step(
+            level, pulls, (jnp.where(index & 1, pair.imag, pair.real), stream)
+        )
+        total = carry[0] + drawn.log_weight
+        if len(span.base) > 32:  # or else one logarithm serves the block, as nothing can overflow
+            total, mass = total + jnp.log(mass), jnp.ones_like(mass)
+        return drawn.steps, drawn.deviations, (total, carry[1] * mass)
+
+    start = log_weight, jnp.ones_like(log_weight)
+    steps, deviations, (total, masses) = scan_levels(span, len(log_weight), draw, start)
+    return Sweep(steps, deviations, total + jnp.log(masses))
 
 
 def _unrolled(span: Span, stream: Stream, log_weight: jax.Array) -> Sweep:
@@ -196,7 +214,7 @@ def _unrolled(span: Span, stream: Stream, log_weight: jax.Array) -> Sweep:
         return _join(done, Sweep(steps, deviations, total + jnp.log(masses)), start)
 
     done = _empty(size + extra, log_weight)
-    done = lax.fori_loop(jnp.int32(0), jnp.int32(num_runs), visit, done, unroll=num_runs == 1)
+    done = lax.fori_loop(np.int32(0), np.int32(num_runs), visit, done, unroll=num_runs == 1)
     return Sweep(done.steps[:size], done.deviations[:size], done.log_weight)
 
 
@@ -225,9 +243,7 @@ def _sweep_parts(
             part = part._replace(base=base - matmul(rows, done.steps))
         return _join(done, _sweep_parts(part, stream, done.log_weight, part_sizes[1:]), start)
 
-    return lax.fori_loop(
-        jnp.int32(0), jnp.int32(size // part_size), visit, _empty(size, log_weight)
-    )
+    return lax.fori_loop(np.int32(0), np.int32(size // part_size), visit, _empty(size, log_weight))
 
 
 def _pad_levels(plan: KleinPlan, columns: jax.Array) -> jax.Array:

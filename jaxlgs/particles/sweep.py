@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlgs.core.arrays import AnyArray, ceil_divide, matmul, namespace, real_dtype
 from jaxlgs.core.pytrees import pytree, static_field
@@ -105,7 +106,7 @@ class Course:
         zeros, rows = jnp.zeros(stream.lane.shape), jnp.zeros((stream.lane.size, total))
         if lookahead is not None:
             rows += matmul(lookahead.dual, self.levels.base + reference).T
-        bounds = jnp.int32(0), jnp.int32(num_blocks)
+        bounds = np.int32(0), np.int32(num_blocks)
         rows, log_weights, path_weights = jax.lax.fori_loop(*bounds, visit, (rows, zeros, zeros))
         steps = rows[:, : self.dimension].reshape(*shape, -1)
         return Swarm(steps, log_weights.reshape(shape), path_weights.reshape(shape))
