@@ -50,7 +50,8 @@ WORK = {
 def serve(tree):
     if not Path(lgs.__file__).is_relative_to(tree):
         sys.exit(f"jaxlgs came from {lgs.__file__}, not from {tree}")
-    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    if not Path(tree, "jaxlgs/core/threads.py").exists():  # it needs a device for each core
+        jax.config.update("jax_num_cpu_devices", os.cpu_count())
     planned = functools.cache(lambda index: list(WORK.values())[index]())
     for line in sys.stdin:
         run = planned(int(line))

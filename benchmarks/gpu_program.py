@@ -120,3 +120,9 @@ def main():
         return lgs.sample_at_centers(key, wide.lattice, 0.6, centers)
 
     report("`sample_at_centers`", 128, device, at_centers, key, jnp.zeros((CHAINS, 128)))
+
+    def detect(key, received, channel):
+        return lgs.mimo.detect(key, received, channel, 0.1, lgs.mimo.qam(16))
+
+    signals = jnp.zeros((CHAINS, 8), complex), jnp.zeros((CHAINS, 8, 8), complex)
+    report("`mimo.detect`, 8 × 8", 16, device, detect, key, *signals)

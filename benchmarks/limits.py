@@ -1,7 +1,5 @@
 """MHK beside its floor, in float64 and for one chain: nanoseconds a coordinate"""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 
@@ -9,20 +7,21 @@ import jaxlgs as lgs
 from benchmarks import common
 from benchmarks.common import CHAINS
 from jaxlgs.core.arrays import matmul
-from jaxlgs.core.devices import Tiling, resolve_mesh
+from jaxlgs.core.compiling import tiled
+from jaxlgs.core.devices import Tiling
 from jaxlgs.core.streams import Purpose, Stream
 
 ROUNDS, SIZE = 500, 128
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@tiled(lambda count, _, __, mesh: Tiling.fixed(count, 1024, mesh))
+def repeat(_, __, rows, step):
+    return jax.lax.fori_loop(0, ROUNDS, step, rows)
+
+
 def repeat_everywhere(step, start):
-    """`ROUNDS` applications of `step` to each device's share of the rows."""
-
-    def on_tile(_, __, rows):
-        return jax.lax.fori_loop(0, ROUNDS, step, rows)
-
-    return Tiling.of(len(start), 1024, resolve_mesh(jax.devices())).map(on_tile, None, start)
+    """`ROUNDS` applications of `step`, on the cores or devices that the samplers use."""
+    return repeat(len(start), None, start, step, devices=None, is_large=True)
 
 
 def random_bits(number, values):

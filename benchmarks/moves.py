@@ -22,8 +22,8 @@ def own_loop(key, algorithm, positions, moves):
 
 
 def main():
-    key, one = jax.random.key(0), jax.devices()[:1]
-    common.header("n", "textbook", "MHK", "SMK", "MHK, one device", "own vmap", "with options")
+    key, one = jax.random.key(0), jax.devices()[:1]  # named devices get no threads
+    common.header("n", "textbook", "MHK", "SMK", "MHK, one core", "own vmap", "with options")
     for n in common.DIMENSIONS:
         target, moves = common.target_of(n), common.moves_for(n)
         mhk, few = lgs.mhk(target), max(moves // 64, 1)

@@ -26,14 +26,20 @@ class TimedRun(Probe):
         self.seconds = min(self.seconds, seconds)
 
 
+def work(target, n, chains):
+    """With no chains, exact draws."""
+    if not chains:
+        return lambda: lgs.sample(jax.random.key(0), target, 4_000_000)
+    return common.runner(lgs.mhk(target), common.moves_for(n), chains)
+
+
 def serve(n, chains, cores):
     # Before JAX starts, because XLA sizes its thread pools from the cores it sees.
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    jax.config.update("jax_num_cpu_devices", cores)
     target, run = common.target_of(n), None
     for _ in sys.stdin:
         start = time.perf_counter()
-        run = run or common.runner(lgs.mhk(target), common.moves_for(n), chains)
+        run = run or work(target, n, chains)
         jax.block_until_ready(run())
         seconds = time.perf_counter() - start
         peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
@@ -46,7 +52,7 @@ def main():
         return
     common.header(
         "n",
-        "two devices over one core",
+        "two cores over one",
         "plan and compile",
         "peak memory",
         "10× chains: time",
@@ -55,7 +61,7 @@ def main():
     for n in common.DIMENSIONS:
         pinned, both = (TimedRun(n, common.CHAINS, cores) for cores in (1, 2))
         large = TimedRun(n, 10 * common.CHAINS, 2)
-        for probe in ([pinned, both] * 5 + [large]) * 3:
+        for probe in ([pinned, both] * 3 + [large]) * 2:
             probe.measure()
         common.row(
             n,
@@ -67,6 +73,12 @@ def main():
         )
         for probe in (pinned, both, large):
             probe.close()
+    pinned, both = (TimedRun(8, 0, cores) for cores in (1, 2))
+    for probe in [pinned, both] * 6:
+        probe.measure()
+    print(f"\n`sample` on E8, two cores over one: {pinned.seconds / both.seconds:.2f}×")
+    for probe in (pinned, both):
+        probe.close()
 
 
 if __name__ == "__main__":

@@ -2,16 +2,16 @@
 
 import collections
 import functools
-import math
+import time
 
 import jax
 import mpmath
 import numpy as np
 
 import jaxlgs as lgs
-from benchmarks import common
+from benchmarks import common, trapdoor
 from benchmarks.common import SIGMA
-from jaxlgs.lattices.enumeration import points_in_ball
+from jaxlgs.lattices.enumeration import walk_ball
 
 
 def mpmath_leech(sigmas, squared_norms):
@@ -40,11 +40,10 @@ def leech_curve():
 
 
 def count_by_norm(gram, bound):
-    triangle = lgs.Lattice.from_gram(gram, reduce=True).basis
-    points = points_in_ball(triangle, np.zeros(len(gram)), bound + 0.5, math.inf)
-    return np.bincount(
-        np.rint(((points @ triangle.T) ** 2).sum(axis=1)).astype(int), minlength=bound + 1
-    )[1:]
+    triangle, counts = lgs.Lattice.from_gram(gram, reduce=True).basis, np.zeros(bound + 1, int)
+    for leaves in walk_ball(triangle, np.zeros(len(gram)), bound + 0.5, one_of_pair=True):
+        counts += np.bincount((leaves.norms + 0.49).astype(int), minlength=bound + 1)
+    return 2 * counts[1:]
 
 
 def enumeration():
@@ -61,7 +60,11 @@ def enumeration():
     common.header(
         "Gram matrix", "norms up to", "vectors", "jaxlgs", "qfrep", "qfrep's time over ours"
     )
-    for name, basis, bound in [*cases, ("random, n = 10", rows.T, 200)]:
+    for name, basis, bound in [
+        *cases,
+        ("random, n = 10", rows.T, 200),
+        ("random, n = 10", rows.T, 400),
+    ]:
         gram = np.rint(basis.T @ basis).astype(int)
         theirs = functools.partial(pari.matrix(*gram.shape, gram.ravel().tolist()).qfrep, bound)
         ours = functools.partial(count_by_norm, gram, bound)
@@ -77,7 +80,37 @@ def enumeration():
         )
 
 
+def random_bases():
+    print()
+    common.header("Gaussian entries, n", "certified at every σ: at the origin", "off centre")
+    for n in (12, 14, 16):
+        rng, cells = np.random.default_rng(n), []
+        lattice = lgs.Lattice.from_columns(rng.normal(size=(n, n)))
+        for center in (None, 3 * rng.normal(size=n)):
+            start = time.perf_counter()
+            try:
+                lgs.log_mass(lattice, np.geomspace(1e-3, 1e3, 48), center)
+                cells.append(f"{time.perf_counter() - start:.1f} s")
+            except lgs.BudgetError:
+                cells.append("refused")
+        common.row(n, *cells)
+
+
+def curves():
+    print()
+    common.header("NTRU basis, n", "50 widths from 50 to 200", "estimated", "largest error from 55")
+    sigmas = np.linspace(50, 200, 50)
+    for n in (32, 128, 512, 1024):
+        lattice, start = lgs.Lattice.from_rows(trapdoor.ntru_rows(n // 2)), time.perf_counter()
+        center = trapdoor.hashed_centers(1, n // 2)[0]
+        curve = lgs.delta_curve(jax.random.key(0), lattice, sigmas, center, progress=False)
+        seconds, error = time.perf_counter() - start, curve.standard_error[sigmas >= 55].max()
+        common.row(n, f"{seconds:.1f} s", (curve.route == "estimate").sum(), f"{error:.2g}")
+
+
 def main():
     with jax.enable_x64(True):
         leech_curve()
         enumeration()
+        random_bases()
+    curves()

@@ -49,9 +49,9 @@ def run(arguments: argparse.Namespace) -> None:
             raise Refusal("--noise-variance is neither a file nor a number") from None
     arrays, is_batch_last = read_signals(arguments.file, given, arguments.batch)
     key = jax.random.key(np.uint32(inputs.seed_from(arguments)))
-    llr, symbols = map(
-        np.asarray, detect(key, constellation=constellation, num_draws=draws, **arrays)
-    )
+    received, channel, variance, prior = map(arrays.get, ROLES)
+    found = detect(key, received, channel, variance, constellation, prior, num_draws=draws)
+    llr, symbols = map(np.asarray, found)
 
     vectors, (antennas, streams) = llr.reshape(-1, *llr.shape[-2:]), arrays["channel"].shape[-2:]
     print(

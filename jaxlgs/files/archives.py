@@ -15,7 +15,6 @@ import scipy
 from jaxlgs.core.errors import Refusal
 from jaxlgs.files.writing import atomic_writer
 
-MAX_BYTES = 2**29
 UNNAMED = ""  # the one array of a .npy
 _NPY_MAGIC, _ZIP_MAGICS = b"\x93NUMPY", (b"PK\x03\x04", b"PK\x05\x06")
 _NOT_NUMBERS = {"char", "cell", "struct", "object", "function", "opaque", "unknown"}
@@ -23,7 +22,7 @@ _NOT_NUMBERS = {"char", "cell", "struct", "object", "function", "opaque", "unkno
 Loaders = dict[str, Callable[[], np.ndarray]]
 
 
-def require_size(size: int, limit: float = MAX_BYTES) -> None:
+def require_size(size: int, limit: float) -> None:
     if size > limit:
         raise Refusal(
             f"the data exceed the limit of {int(limit) >> 20} MiB", "is this the right file?"
@@ -34,7 +33,7 @@ def is_matlab(data: bytes) -> bool:
     return data.startswith(b"MATLAB ") and b"MAT-file" in data[:32]
 
 
-def arrays_in(data: bytes, limit: float = MAX_BYTES) -> Loaders | None:
+def arrays_in(data: bytes, limit: float) -> Loaders | None:
     """A function to load each array by name, or None for a file of another kind."""
     if data.startswith(_NPY_MAGIC):
         return {UNNAMED: functools.partial(_npy_array, data, limit)}
@@ -47,11 +46,12 @@ def arrays_in(data: bytes, limit: float = MAX_BYTES) -> Loaders | None:
 
 @contextlib.contextmanager
 def _refusing(*kinds: type[Exception]) -> Iterator[None]:
+    kinds += zlib.error, EOFError, NotImplementedError, RuntimeError
     try:
         yield
     except Refusal:
         raise
-    except (zlib.error, EOFError, NotImplementedError, RuntimeError, *kinds) as error:
+    except kinds as error:
         raise Refusal(f"the archive is damaged ({error})", "save it again") from None
 
 

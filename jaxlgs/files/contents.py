@@ -96,7 +96,7 @@ def _entries(block: Block, is_gram: bool = False, may_have_size: bool = False) -
     rows = shapes.without_size_line(block.rows, is_gram) if may_have_size else block.rows
     values = parse_rows(rows, block.decimal)
     if any(isinstance(value, complex) for row in values for value in row):
-        if any(abs(value) > 2**53 and isinstance(value, int) for row in values for value in row):
+        if any(isinstance(value, int) and abs(value) > 2**53 for row in values for value in row):
             raise Refusal("an integer is too large for a complex matrix, which holds floats")
         return np.array(values, complex)
     return exact_array(values, "the matrix")

@@ -57,10 +57,8 @@ def shorten(cell: str) -> str:
 def parse_entry(cell: str, decimal: str = ".") -> Number | complex:
     if cell.endswith(("i", "j")) and len(cell) < MAX_DIGITS and (match := _COMPLEX.fullmatch(cell)):
         real, imaginary = (parse_number(part or "0", decimal) for part in match.groups())
-        if any(
-            abs(x) > (2**53 if isinstance(x, int) and "e" not in cell.lower() else 1e300)
-            for x in (real, imaginary)
-        ):
+        whole = 1e300 if "e" in cell.lower() else 2**53  # an exponent says that it was a float
+        if any(max(x, -x) > (whole if isinstance(x, int) else 1e300) for x in (real, imaginary)):
             raise Refusal(f"{shorten(cell)} is too large for a complex entry, which is a float")
         return complex(real, imaginary)
     return parse_number(cell, decimal)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.names import LAYOUTS
 from jaxlgs.files import brackets, contents, text
-from jaxlgs.files.archives import MAX_BYTES, UNNAMED, arrays_in, require_size
+from jaxlgs.files.archives import UNNAMED, arrays_in, require_size
 from jaxlgs.files.contents import Contents
 from jaxlgs.files.numbers import parse_number
 from jaxlgs.lattices.exact import exact_array
@@ -21,6 +21,7 @@ from jaxlgs.lattices.lattice import Lattice, embed_complex
 
 Layout = Literal["rows", "columns", "gram"]
 
+MAX_BYTES = 2**29
 _JSON_OBJECT = re.compile(r'\s*\{\s*"')
 _CENTER_NAMES = ("centers", "center", "centres", "centre")
 
@@ -89,7 +90,7 @@ def _text_contents(
 
 
 def _contents(data: bytes, names: tuple[str, ...], parse: Callable[[str], Contents]) -> Contents:
-    if (arrays := arrays_in(data)) is not None:
+    if (arrays := arrays_in(data, MAX_BYTES)) is not None:
         name = _pick(arrays, names)
         array = arrays[name]()
         entries = array if np.iscomplexobj(array) else exact_array(array, "the array")
@@ -111,9 +112,9 @@ def _bytes_of(path: str | os.PathLike[str], decimal: str | None) -> Iterator[byt
         raise Refusal(f"decimal must be '.' or ',', not {decimal!r}")
     try:
         with open(path, "rb") as file:
-            require_size(os.fstat(file.fileno()).st_size)
+            require_size(os.fstat(file.fileno()).st_size, MAX_BYTES)
             data = file.read(MAX_BYTES + 1)
-        require_size(len(data))
+        require_size(len(data), MAX_BYTES)
         yield data
     except Refusal as error:
         raise error.within(os.fspath(path)) from None
@@ -128,7 +129,7 @@ def _filled(entries: np.ndarray) -> np.ndarray:
 
 
 def _embedded(columns: np.ndarray) -> np.ndarray:
-    """As `Lattice.from_complex` has it. This also turns a Hermitian Gram matrix into the real one."""
+    """As `Lattice.from_complex` has it, which also suits a Hermitian Gram matrix."""
     real, imaginary = columns.real, columns.imag
     return exact_array(np.block([[real, 0 - imaginary], [imaginary, real]]), "the matrix")
 
@@ -140,7 +141,7 @@ def _basis(found: Contents, layout: Layout | None) -> Basis:
     if entries.ndim == 3 and len(entries) > 1:
         raise contents.several_lattices(len(entries), " matrices")
     entries = entries[0] if entries.ndim == 3 else entries
-    is_complex = np.iscomplexobj(entries) or np.iscomplexobj(target)
+    is_complex = np.iscomplexobj(entries) or (target is not None and np.iscomplexobj(target))
     usual = "columns" if is_complex and name == "channel" else "rows"
     chosen = name if name in LAYOUTS else layout or usual
     if is_complex and entries.ndim == 2:

@@ -39,7 +39,8 @@ def _load(path: str, roles: list[str], is_own_file: bool) -> tuple[dict[str, np.
                 raise Refusal(
                     f"it is ambiguous which of {sorted(names)[:8]} is {role}", f"call one {role}"
                 )
-            found |= {role: loaders[name]() for name in names}
+            if names:
+                found[role] = loaders[names[0]]()
     except Refusal as error:
         raise error.within(path) from None
     except ValueError as error:

@@ -38,4 +38,6 @@ def draw_confined(
     above = functools.reduce(
         jnp.minimum, (b + p * total for b, p in zip(bounds, passed, strict=True)), total
     )
-    return ConfinedDraw(value, (above - below) / total, (mark - below) / (above - below))
+    return ConfinedDraw(
+        jnp.asarray(value), (above - below) / total, (mark - below) / (above - below)
+    )

@@ -1,6 +1,6 @@
 """One channel as a real system y = Hx + noise, and the levels on which Klein samples it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ def _pivot_all(matrix: jax.Array, sign: int) -> tuple[jax.Array, tuple[jax.Array
     the pull of those fixed before it, and its variance.
     """
 
-    def pivot(state: tuple[jax.Array, ...], _: None) -> tuple[tuple[jax.Array, ...], tuple]:
+    def pivot(state: Any, _: None) -> tuple[Any, Any]:
         matrix, diagonal = state
         index = diagonal.argmin()
         row, is_own = matrix[index], jnp.arange(len(matrix), dtype=index.dtype) == index

@@ -76,6 +76,20 @@ def test_a_needle_is_never_missed(key, qary, is_far):
     assert value >= needle[5] - 1e-4
 
 
+def test_error_bars_cover_where_a_needle_gives_way_to_the_rest(key, qary):
+    """A random lattice's other points add sⁿ / vol, to a share of 2^(−n/4)."""
+    sigmas = np.linspace(5.7, 8, 12)
+    typical = 60 * np.log(sigmas * (2 * np.pi) ** 0.5) - qary.log_volume
+    truth, scores = np.logaddexp(0, typical) - log_peaks(qary, sigmas), []
+    for each in jax.random.split(key, 12):
+        curve = lgs.delta_curve(each, qary, sigmas, num_particles=8192, **NO_SERIES)
+        assert_honest(curve, truth, 1e-3)
+        scores.extend(
+            (abs(curve.log_delta - truth) / curve.standard_error)[curve.route == "estimate"]
+        )
+    assert len(scores) > 60 and np.mean(np.less(scores, 2)) > 0.85
+
+
 def test_a_trapdoor_curve_agrees_with_plain_importance_sampling(key):
     rows, rng = oracles.trapdoor_rows(160), np.random.default_rng(0)
     center, sigmas = oracles.uniform_centers(rows, 1)[0], np.array([50.0, 60.0, 80.0, 200.0])
@@ -100,7 +114,7 @@ def test_a_trapdoor_curve_agrees_with_plain_importance_sampling(key):
 def test_a_bracket_is_shown_as_one_and_sets_a_safe_burn_in(key, command, qary, monkeypatch):
     monkeypatch.setattr("jaxlgs.convergence.curve._PARTICLE_RANGE", (256, 256))
     np.savetxt("qary.txt", qary.basis.T, "%d")
-    result = command("delta qary.txt --sigma 2.5 6.1 60 --output table.csv --plot curve.png")
+    result = command("delta qary.txt --sigma 2.5 6.4 60 --output table.csv --plot curve.png")
     with open("table.csv") as file:
         needle, bracket, smooth = csv.DictReader(file)
     assert float(needle["log_delta"]) == pytest.approx(
@@ -111,7 +125,7 @@ def test_a_bracket_is_shown_as_one_and_sets_a_safe_burn_in(key, command, qary, m
     assert smooth["route"] == "profile bound"
     assert " to " in result.out and "largest known" in result.out and "peak" not in result.out
     monkeypatch.setitem(summary._QUICK, "num_particles", 256)
-    burn_in = burn_in_for(lgs.mhk(lgs.LatticeGaussian(qary, 6.1)), 0.5)
+    burn_in = burn_in_for(lgs.mhk(lgs.LatticeGaussian(qary, 6.4)), 0.5)
     assert burn_in.source == "bounded" and "1/δ ≤" in burn_in.reason
     assert burn_in.moves > 0.69 * np.exp(-float(bracket["log_delta_lower"]))
 

@@ -31,6 +31,7 @@ def at_centers(key):
 CALLS = {
     "klein_sample": lambda key: lgs.klein_sample(key, TARGET(), 8),
     "step": step,
+    "detect": lambda key: lgs.mimo.detect(key, np.ones(2), np.eye(2), 1.0, lgs.mimo.qam(4)),
     "assess_particles": lambda key: lgs.assess_particles(key, lgs.particle_mhk(TARGET(), 4)),
     "delta_curve": lambda key: lgs.delta_curve(key, TARGET().lattice, [0.3], max_terms=1),
     "closest_vector": lambda key: lgs.closest_vector(key, TARGET().lattice, TARGET().center[None]),
@@ -57,7 +58,7 @@ def checking():
 def test_every_function_that_takes_a_key_is_listed():
     functions = inspect.getmembers(lgs, inspect.isfunction)
     keyed = {name for name, each in functions if "key" in inspect.signature(each).parameters}
-    assert keyed == set(CALLS) - {"step"}
+    assert keyed == set(CALLS) - {"step", "detect"}
 
 
 @pytest.mark.lenient  # Optax
