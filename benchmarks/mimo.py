@@ -17,8 +17,10 @@ CASES = [
     (8, 16, 20, 8192, 0),
     (8, 64, 24, 2048, 0),
     (8, 64, 27, 2048, 0),
+    (16, 16, 10, 2048, 0),
     (16, 16, 16, 2048, 0),
     (16, 16, 20, 8192, 0),
+    (16, 64, 17, 1024, 0),
     (16, 64, 23, 1024, 0),
     (16, 64, 27, 2048, 0),
     (32, 16, 19, 1024, 0),
@@ -79,11 +81,10 @@ def uncoded(rng):
         bits = rng.integers(2, size=(count, size, constellation.bits_per_symbol))
         system = transmit(rng, bits, constellation, snr, correlation)
         for number, detect in enumerate(detectors(size, constellation)):
-            detect(*(system if number == 0 else (system[0][:BATCH], system[1][:BATCH], system[2])))
-            start = time.perf_counter()
-            llr = detect(*system)
-            rates.append(count / (time.perf_counter() - start))
-            cells.append(quality(llr, bits))
+            cells.append(quality(detect(*system), bits))
+            part = count if number == 0 else BATCH
+            timed = functools.partial(detect, system[0][:part], system[1][:part], system[2])
+            rates.append(part / common.measure(timed, repeats=2 if number == 0 else 4)[0])
         name = f"{size} × {size}, {order}-QAM" + ", correlated" * bool(correlation)
         speeds = "; ".join(f"{float(f'{rate:.2g}'):,.0f}" for rate in rates)
         common.row(name, snr, f"{count:,}", *cells, speeds, f"{rates[0] / rates[1]:.0f}×")

@@ -127,7 +127,7 @@ def assess_particles(
     )
 
 
-@tiled(lambda count, shared, _, mesh: Tiling.for_cores(count, shared[1]._tile_lanes, mesh))
+@tiled(lambda count, shared, _, mesh: shared[1]._tiling(count, mesh))
 def _log_estimates(shared: tuple[jax.Array, ParticleChain], lanes: jax.Array, *_: None) -> Any:
     words, chain = shared
     stream = Stream.from_words(words).at_lanes(lanes)

@@ -20,7 +20,7 @@ _CPU_LANES = (1024, 4096)
 _CPU_TILE_VALUES = 2**18
 _ACCELERATOR_TILE_VALUES = 2**27
 _BUSY_LANES = 2**17
-_SHARES, _SMALLEST_SHARE = 8, 4  # of the work and of a full tile, for the cores
+_SHARES = 8  # of the work, for the cores, while each is large enough to run at full speed
 
 
 # Part of the key of every jit cache, as the default device is, so no trace outlives its answer.
@@ -149,13 +149,13 @@ class Tiling(NamedTuple):
         return cls(count, num_tiles, ceil_divide(count, num_tiles), mesh)
 
     @classmethod
-    def for_cores(cls, count: int, largest: int, mesh: Mesh | None) -> "Tiling":
+    def for_cores(cls, count: int, dimension: int, lanes_each: int, mesh: Mesh | None) -> "Tiling":
         """On one CPU device, in enough tiles to share. Their size ignores the number of cores."""
+        lanes = tile_lanes(dimension)
         if mesh is not None or not on_cpu():
-            return cls.of(count, largest, mesh)
-        smallest = max(largest // _SMALLEST_SHARE, 1)
-        even = cls.of(count, int(np.clip(count // _SHARES, smallest, largest)))
-        return cls.fixed(count, rounded_up(even.size))
+            return cls.of(count, max(lanes // lanes_each, 1), mesh)
+        lanes = int(np.clip(count * lanes_each // _SHARES, min(lanes // 2, _CPU_LANES[0]), lanes))
+        return cls.fixed(count, rounded_up(cls.of(count, max(lanes // lanes_each, 1)).size))
 
     @classmethod
     def fixed(cls, count: int, size: int, mesh: Mesh | None = None) -> "Tiling":

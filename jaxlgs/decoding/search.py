@@ -129,7 +129,7 @@ def _run(
 
 
 def _tiling(count: int, shared: Any, static: tuple[int, bool], mesh: Mesh | None) -> Tiling:
-    return Tiling.for_cores(count, max(tile_lanes(shared[1].plan.dimension) // static[0], 1), mesh)
+    return Tiling.for_cores(count, shared[1].plan.dimension, static[0], mesh)
 
 
 @tiled(_tiling)

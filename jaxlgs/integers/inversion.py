@@ -26,6 +26,7 @@ _REACH = {np.dtype("float32"): 7.0, np.dtype("float64"): 10.0}
 
 # Columns of a table row. The window's weights and the quantile's coefficients follow them.
 _REGIME, _PRECISION, _DECAY, _INVERSE_PEAK_MASS, _COARSE_WIDTH, _WINDOW = range(6)
+_WIDE = 3  # in the first column, as stored plans have it. Less is a window, and more very wide
 
 
 class Regimes(NamedTuple):
@@ -43,8 +44,8 @@ class Regimes(NamedTuple):
 
 def regimes() -> Regimes:
     if is_float32():
-        return Regimes(radii=(2, 4, 8), tail_bits=32, order=6, very_wide=128.0)
-    return Regimes(radii=(3, 7, 17), tail_bits=53, order=12, very_wide=4096.0)
+        return Regimes(radii=(2, 3, 4, 8), tail_bits=32, order=6, very_wide=128.0)
+    return Regimes(radii=(3, 4, 7, 17), tail_bits=53, order=12, very_wide=4096.0)
 
 
 def reach_in_widths() -> float:
@@ -66,8 +67,8 @@ def tabulate(widths: AnyArray) -> AnyArray:
     """A row of constants, along a new last axis, for each width."""
     config, xp = regimes(), namespace(widths)
     widths = xp.maximum(widths, NARROWEST)
-    regime = sum((widths > limit).astype(widths.dtype) for limit in config.limits)
-    is_window, is_very_wide = regime < len(config.radii), regime > len(config.radii)
+    is_window, is_very_wide = widths <= config.limits[-2], widths > config.very_wide
+    regime = xp.where(is_window, 0, _WIDE + is_very_wide.astype(widths.dtype))
     precision = 0.5 / widths**2
 
     fine = xp.where(is_very_wide, xp.sqrt(widths) / 4, xp.maximum(widths, 1.0))
@@ -134,7 +135,7 @@ def _wide(fraction: jax.Array, noise: Noise) -> LevelDraw:
 
 
 def _is_window(row: jax.Array) -> jax.Array:
-    return row[..., _REGIME] < len(regimes().radii)
+    return row[..., _REGIME] < _WIDE
 
 
 def level_noise(row: jax.Array, uniform: jax.Array, second: jax.Array) -> Noise:
@@ -173,5 +174,7 @@ def draw_level(
     ]
     # As one complex number, a branch's two results come from a single loop.
     packed = [lambda branch=branch: jax.lax.complex(*branch()) for branch in branches]
-    both = jax.lax.switch(row[_REGIME].astype(jnp.int32), packed)
+    outgrown = sum(jnp.int32(row[_PRECISION] < 0.5 / limit**2) for limit in regimes().limits[:-2])
+    index = outgrown + jnp.maximum(row[_REGIME].astype(jnp.int32) - _WIDE + 1, 0)
+    both = jax.lax.switch(index, packed)
     return LevelDraw(both.real, both.imag)

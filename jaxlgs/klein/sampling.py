@@ -40,7 +40,7 @@ def klein_sample(
 
 
 def _tiling(count: int, shared: Any, _: None, mesh: Mesh | None) -> Tiling:
-    return Tiling.for_cores(count, tile_lanes(shared[1].dimension), mesh)
+    return Tiling.for_cores(count, shared[1].dimension, 1, mesh)
 
 
 @tiled(_tiling)

@@ -54,7 +54,7 @@ def _add_compensated(total: jax.Array, value: jax.Array) -> jax.Array:
 
 
 def _tiling(count: int, shared: Any, _: Options, mesh: Mesh | None) -> Tiling:
-    return Tiling.for_cores(count, shared[1]._tile_lanes, mesh)
+    return shared[1]._tiling(count, mesh)
 
 
 @tiled(_tiling)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, matmul, nan_unless
@@ -55,6 +56,9 @@ class Chain(abc.ABC):
     @property
     def _tile_lanes(self) -> int:
         return max(tile_lanes(self._plan.dimension) // self._sweeps_per_move, 1)
+
+    def _tiling(self, count: int, mesh: Mesh | None) -> Tiling:
+        return Tiling.for_cores(count, self._plan.dimension, self._sweeps_per_move, mesh)
 
     def init(self, position: Any, rng_key: jax.Array | None = None) -> Any:
         """The state at the coefficients `position`. No chain needs `rng_key`."""
