@@ -18,7 +18,6 @@ import scipy
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real
 from jaxlgs.core.compiling import compiled, tiled
-from jaxlgs.core.devices import Tiling
 from jaxlgs.core.errors import Refusal
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.core.tracing import require_concrete

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import as_real, expand_like, namespace, nan_unless
 from jaxlgs.core.compiling import tiled
-from jaxlgs.core.devices import Devices, Tiling, busy_lanes, tile_lanes
+from jaxlgs.core.devices import Devices, Tiling, busy_lanes
 from jaxlgs.core.streams import Stream, key_words
 from jaxlgs.core.tracing import alike
 from jaxlgs.distribution import Form, LatticeGaussian

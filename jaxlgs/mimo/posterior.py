@@ -21,7 +21,7 @@ from jaxlgs.prepare.plan import Coupling
 
 # A prefix that all draws share explores at the first. One that is left with a single draw has the
 # second, and so mostly completes itself well.
-_TEMPERATURES = 2.5, 1.15
+_TEMPERATURES = 2.0, 1.0
 _UNDERFLOW = 1e-25
 
 
@@ -45,8 +45,9 @@ def draw(
         )
         return value[None], value[None], (shared, log_copies + jnp.log(probability))
 
-    base = (matmul(levels.projector, received) + levels.base)[:, None]
-    table = levels.precisions, levels.constants, uniforms
+    base = levels.centers(received, amplitudes)[:, None]
+    constants = levels.corrections - as_real(amplitudes**2 / 2)[None] * levels.precisions[:, None]
+    table = levels.precisions, constants, uniforms
     span = Span(jnp.int32(0), Coupling(levels.coupling), table, base, None, None)
     # The last level's own uniforms are never needed, so one of them places the strata.
     start = (as_real(np.arange(count)) + 0.01 + 0.98 * uniforms[-1, 0]) / count

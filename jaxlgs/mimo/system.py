@@ -12,6 +12,8 @@ from jaxlgs.mimo.constellations import Constellation
 _LARGEST_PRIOR = 1e30  # past any likelihood, and a sum of them still fits float32
 _RIDGE_EPSILONS = 128  # of a column's energy, so that a singular channel still factors
 _LEAST_SPREAD = 1e-2  # the variance of a certain symbol, in squared spacings
+_ROUNDS, _DAMPING = 2, 0.6
+_SURE_SPREAD = 0.1  # a coordinate that the channel alone tells better than this is hardly shifted
 
 
 def real_channel(channel: jax.Array, constellation: Constellation) -> jax.Array:
@@ -29,19 +31,20 @@ def log_priors(prior: jax.Array, constellation: Constellation) -> jax.Array:
 
 
 class Levels(NamedTuple):
-    """Level i has the centre `projector[i] · y + base[i] − coupling[i] · x`.
+    """What a channel and a prior fix for every received vector, in the order of the levels.
 
-    That and its precision take the levels still to come as Gaussian, with the prior's mean and
-    variance: the MMSE model. The level's own prior is the true one. Amplitude k then has the log
-    weight `constants[i, k] + amplitude · centre · precisions[i]`.
+    The levels still to come are taken as Gaussian, with the prior's mean and variance: the MMSE
+    model. A level's own prior is the true one, which `corrections` puts in the Gaussian's place.
     """
 
     positions: jax.Array  # the level of each coordinate
     coupling: jax.Array
     precisions: jax.Array
-    projector: jax.Array
+    projector: jax.Array  # the model's posterior mean is `projector · y + base`
     base: jax.Array
-    constants: jax.Array
+    covariance: jax.Array
+    corrections: jax.Array
+    trust: jax.Array
 
     @classmethod
     def of(
@@ -50,7 +53,8 @@ class Levels(NamedTuple):
         values, shares = as_real(amplitudes), jnp.exp(log_prior)
         mean = matmul(shares, values)
         spread = (shares * (values[None] - mean[:, None]) ** 2).sum(axis=1)
-        ridge = 1 / jnp.maximum(spread, _LEAST_SPREAD * (values[1] - values[0]) ** 2)
+        unit = float(amplitudes[1] - amplitudes[0]) ** 2
+        ridge = 1 / jnp.maximum(spread, _LEAST_SPREAD * unit)
         # More noise or ridge than there is only moves the search. The weights use the true model.
         floors = _RIDGE_EPSILONS * float(jnp.finfo(matrix.dtype).eps) * (matrix**2).sum(axis=0)
         gain = 2 / jnp.maximum(variance, jnp.where(floors > 0, floors, floors.max()).min())
@@ -58,13 +62,37 @@ class Levels(NamedTuple):
         precision = gain * matmul(matrix.T, matrix) + jnp.diag(ridge)
         negated, _ = _pivot_all(precision, 1)
         _, (order, rows, variances) = _pivot_all(negated, -1)
-        coupling = rows[:, order]
-        to_centers = matmul(coupling + jnp.eye(len(order)), -negated[order])
-        projector, base = gain * matmul(to_centers, matrix.T), matmul(to_centers, ridge * mean)
-        corrections = log_prior + ridge[:, None] * (values[None] - mean[:, None]) ** 2 / 2
-        constants = corrections[order] - values[None] ** 2 / variances[:, None] / 2
         positions = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
-        return cls(positions, coupling, 1 / variances, projector, base, constants)
+        to_means = -negated[order]
+        from_channel = jnp.maximum(-1 / jnp.diag(negated) - ridge, 0)
+        corrections = log_prior + ridge[:, None] * (values[None] - mean[:, None]) ** 2 / 2
+        return cls(
+            positions=positions,
+            coupling=rows[:, order],
+            precisions=1 / variances,
+            projector=gain * matmul(to_means, matrix.T),
+            base=matmul(to_means, ridge * mean),
+            covariance=to_means[:, order],
+            corrections=corrections[order],
+            trust=1 / (1 + _SURE_SPREAD * unit * from_channel[order]),
+        )
+
+    def centers(self, received: jax.Array, amplitudes: np.ndarray) -> jax.Array:
+        """Level i's centre is this, less `coupling[i] · x`.
+
+        Expectation propagation first shifts each Gaussian towards what the constellation says of
+        its coordinate. It leaves the variances alone, so the factors serve every received vector.
+        """
+        values, variances = as_real(amplitudes), jnp.diag(self.covariance)
+        start = matmul(self.projector, received) + self.base
+        means, shifts = start, jnp.zeros_like(start)
+        for _ in range(_ROUNDS):
+            gaps = values[:, None] - means[None]
+            log_shares = self.corrections.T - gaps * (shifts[None] + gaps / variances[None] / 2)
+            moves = (jax.nn.softmax(log_shares, axis=0) * gaps).sum(axis=0)
+            shifts += _DAMPING * (self.trust * (shifts + moves / variances) - shifts)
+            means = start + matmul(self.covariance, shifts)
+        return means + matmul(self.coupling, means) - shifts / self.precisions
 
 
 def _pivot_all(matrix: jax.Array, sign: int) -> tuple[jax.Array, tuple[jax.Array, ...]]:

@@ -119,6 +119,19 @@ def test_a_large_system_beats_k_best(key):
     np.testing.assert_array_equal(QAM.demodulate(result.symbols), result.llr > 0)
 
 
+def test_a_large_system_gains_from_shifting_its_means(key, monkeypatch):
+    """At low SNR no list holds the posterior, so the information rests on the proposal."""
+    *system, bits = oracles.mimo_problem(qam(64).points, 16, 16, 17, 1024)
+
+    def information(num_draws):
+        llr = np.clip(detect(key, *system, qam(64), num_draws=num_draws).llr, -20, 20)
+        return 1 - np.logaddexp(0, llr * (1 - 2 * bits)).mean() / np.log(2)
+
+    shifted = information(256)
+    monkeypatch.setattr("jaxlgs.mimo.system._ROUNDS", 0)
+    assert shifted > information(257) + 0.003  # another count, so that it compiles anew
+
+
 @pytest.mark.parametrize("order", [16, 1024])
 @pytest.mark.parametrize("scale", [1, 1e-12, 1e15])
 def test_signs_are_right_at_90_db_and_beyond(key, x64, order, scale):
