@@ -75,6 +75,9 @@ def quality(llr, bits):
 
 def uncoded(rng):
     names = "jaxlgs", "K-best 64", "EP"
+    # K-best runs ten times slower in a process until it has once met a large problem.
+    warm_up = transmit(np.random.default_rng(1), np.zeros((BATCH, 16, 6), int), lgs.mimo.qam(64), 9)
+    detectors(16, lgs.mimo.qam(64))[1](*warm_up)
     common.header("system", "dB", "vectors", *names, "vectors a second", "over K-best")
     for size, order, snr, count, correlation in CASES:
         constellation, cells, rates = lgs.mimo.qam(order), [], []

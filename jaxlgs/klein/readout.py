@@ -101,25 +101,28 @@ class Readout(NamedTuple):
     def draws(self, steps: jax.Array, num_trials: AnyArray, is_valid: jax.Array) -> Draws:
         """From steps of shape (N, n)."""
         chex.assert_shape(steps, (None, self.basis.shape[1]))
+        # Steps are drawn in columns, and XLA would transpose them again for each use.
+        columns, steps = steps.T, jax.lax.optimization_barrier(steps.ravel()).reshape(steps.shape)
         integers = steps.astype(self.anchor.dtype)
         if self.transform is not None:
             integers = matmul(integers, self.transform.T)
         is_valid = jnp.broadcast_to(is_valid & self.is_valid, steps.shape[:1])
         coefficients = expand_like(self.anchor, steps) + integers
         origin = jnp.zeros(len(self.basis)) if self.origin is None else self.origin
-        steps = as_real(coefficients) if self.origin is None else steps
+        if self.origin is None:
+            steps, columns = as_real(coefficients), as_real(coefficients).T
         points = expand_like(origin, steps) + matmul(steps, self.basis.T)
-        points, error = nan_unless(is_valid[:, None], points), self._point_error(steps, origin)
+        points, error = nan_unless(is_valid[:, None], points), self._point_error(columns, origin)
         return Draws(
             coefficients, points, as_real(num_trials), is_valid, nan_unless(is_valid, error)
         )
 
-    def _point_error(self, steps: jax.Array, origin: jax.Array) -> jax.Array:
-        sizes = matmul(abs(steps), abs(self.basis).max(axis=0))
+    def _point_error(self, columns: jax.Array, origin: jax.Array) -> jax.Array:
+        sizes = matmul(abs(self.basis).max(axis=0), abs(columns))
         sizes += abs(origin).max(axis=-1) + self.cancelled  # past every partial sum
         epsilon = float(jnp.finfo(sizes.dtype).eps)
         is_exact = sizes * (epsilon / 2) < self.grain
-        return jnp.where(is_exact, 0, (steps.shape[1] + 2) * epsilon * sizes)
+        return jnp.where(is_exact, 0, (len(columns) + 2) * epsilon * sizes)
 
 
 def _is_exact_without_origin(problem: Problem, grain: float) -> bool:
