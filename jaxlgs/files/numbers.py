@@ -25,10 +25,13 @@ _LOOKS_NUMERIC = re.compile(
     r"[+-]?(?:[.,]?[0-9][0-9.,/'’\xa0\u202f\u2009eE*^`+-]*|nan|inf(?:inity)?)", re.I
 )
 _SIZE = r"(?:[0-9]+(?:[.,][0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_COMPLEX = re.compile(rf"(?:(?P<real>[+-]?{_SIZE})(?=[+-])(?:\+(?=-))?)?(?P<imag>[+-]?{_SIZE})[ij]")
+_COMPLEX = re.compile(
+    rf"(?:(?P<real>[+-]?{_SIZE})(?=[+-])(?:\+(?=-))?)?(?P<imag>[+-]?{_SIZE})[ij]", re.I
+)
 _SPACED_COMPLEX = re.compile(
     rf"\((?:[+-]?{_SIZE} *[+-]+ *|-?){_SIZE}[ij]\)|(?<=[0-9.]) +[+-] +{_SIZE}[ij]\b"
-    r"|(?<=[0-9.]) +[+-][0-9]+\.[0-9]*(?:e[+-][0-9]+)?j\b"  # as NumPy pads what it prints
+    r"|(?<=[0-9.]) +[+-][0-9]+\.[0-9]*(?:e[+-][0-9]+)?j\b",  # as NumPy pads what it prints
+    re.I,
 )
 
 
@@ -45,7 +48,7 @@ def join_complex(line: str) -> str:
     """NumPy's (1+2j) and MATLAB's 1 + 2i, each as one cell with no bracket or space."""
     return (
         _SPACED_COMPLEX.sub(lambda m: re.sub(r"[\s()]", "", m[0]), line)
-        if "i" in line or "j" in line
+        if any(unit in line for unit in "ijIJ")
         else line
     )
 
@@ -55,7 +58,7 @@ def shorten(cell: str) -> str:
 
 
 def parse_entry(cell: str, decimal: str = ".") -> Number | complex:
-    if cell.endswith(("i", "j")) and len(cell) < MAX_DIGITS and (match := _COMPLEX.fullmatch(cell)):
+    if cell[-1:] in "ijIJ" and len(cell) < MAX_DIGITS and (match := _COMPLEX.fullmatch(cell)):
         real, imaginary = (parse_number(part or "0", decimal) for part in match.groups())
         whole = 1e300 if "e" in cell.lower() else 2**53  # an exponent says that it was a float
         if any(max(x, -x) > (whole if isinstance(x, int) else 1e300) for x in (real, imaginary)):

@@ -89,7 +89,7 @@ def _is_heading(row: Row, last: Row) -> bool:
     if not cells:
         return False
     numeric = sum(map(looks_numeric, cells))
-    is_all_names = not any(re.match(r"[-+.]?[0-9]|#|(nan|inf)$", cell, re.I) for cell in cells)
+    is_all_names = not any(re.match(r"[^\w[]*[0-9]|#|(nan|inf)$", cell, re.I) for cell in cells)
     has_word = any(re.search(r"[^\W\d_]{2}", cell) and not looks_numeric(cell) for cell in cells)
     is_as_long = len(row.cells) == len(last.cells)
     if is_as_long and len(cells) > 1:

@@ -15,7 +15,7 @@ PLAIN_TYPOGRAPHY = str.maketrans(
     dict.fromkeys("−–‒‐‑﹣－", "-")
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a")
     | dict.fromkeys("“”", '"')
-    | dict(zip("０１２３４５６７８９．＋", "0123456789.+", strict=True))
+    | dict(zip("０１２３４５６７８９．＋（）［］", "0123456789.+()[]", strict=True))
 )
 # A marker must follow a gap, so that "50%" and a spreadsheet's "#N/A" reach the parser and fail.
 _COMMENT = re.compile(

@@ -55,3 +55,17 @@ def test_a_real_mat_file_and_integers_that_a_complex_would_round(tmp_path):
         (tmp_path / "large.csv").write_text(text)
         with pytest.raises(ValueError, match="too large for a complex"):
             lgs.read_lattice(tmp_path / "large.csv")
+
+
+@pytest.mark.parametrize("first", ["1+2I,3-1J", "(1+2J), (3-1J)", "（1+2j）, （3-1j）"])
+def test_other_spellings_of_the_first_row(tmp_path, first):
+    (tmp_path / "m.csv").write_text(f"{first}\n2i,4", encoding="utf-8")
+    expected = lgs.embed_complex(np.array([[1 + 2j, 3 - 1j], [2j, 4]]))
+    np.testing.assert_array_equal(lgs.read_centers(tmp_path / "m.csv"), expected)
+
+
+@pytest.mark.parametrize("first", ["«1+2j»,«3-1j»", "~1.5,~2.5", "$1,$2", "'1,'2"])
+def test_a_first_row_of_marked_numbers_is_no_heading(tmp_path, first):
+    (tmp_path / "m.csv").write_text(f"{first}\n2,4", encoding="utf-8")
+    with pytest.raises(ValueError, match=r"line 1: .* is not a number"):
+        lgs.read_lattice(tmp_path / "m.csv")
