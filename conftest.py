@@ -6,6 +6,7 @@ import math
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,16 @@ def names_for_examples(request, doctest_namespace):
 def spare_the_collector():
     """JAX's caches hold millions of objects, which every full collection would walk again."""
     gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    """Each compiled kernel holds memory maps, and Linux ends a process at 65,530 of them."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.unfreeze()
+        gc.collect()
 
 
 def pytest_addoption(parser):
