@@ -92,7 +92,8 @@ def test_derivatives_match_finite_differences_on_every_route(float64):
 def test_no_derivative_is_nan_at_a_seam(x64):
     series = plan()
     at_branch_points = np.outer(lgs.Lattice.from_rows(ROWS).gram_schmidt_norms, [cases.SIGMA_AT_S1])
-    for sigma in [*np.geomspace(1e-4, 1e5, 60), *at_branch_points.ravel()]:
+    underflowing = np.linspace(1, 9, 33)  # where the dual terms leave either float's range
+    for sigma in [*np.geomspace(1e-4, 1e5, 60), *underflowing, *at_branch_points.ravel()]:
         for center in (CENTER, [0, 0, 0], ROWS[0] / 2):
             assert all(np.isfinite(part).all() for part in derivatives(pack(sigma, center), series))
 

@@ -185,7 +185,7 @@ def test_an_exact_sampler(key, x64, name):
     sampler = load(f"sampler-{name}")
     change = {"transformed": write.SCRAMBLE, "skewed": write.SKEW}.get(name, np.eye(3, dtype=int))
     law = oracles.lattice_law(ROWS, write.TREE_SIGMA, write.TREE_CENTER) if name == "tree" else LAW
-    count = 10 * COUNT if name == "tree" else COUNT  # whose rarer points have a thousandth in all
+    count = 50 * COUNT if name == "tree" else COUNT  # whose rarer points have a thousandth in all
     for draws in (sampler.sample(key, count), jax.jit(lambda s: s.sample(key, count))(sampler)):
         coefficients = np.asarray(draws.coefficients)[:, :3] @ change
         assert_follows(law, coefficients)

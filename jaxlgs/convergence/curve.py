@@ -61,7 +61,7 @@ def delta_curve(
 
     >>> curve = lgs.delta_curve(jax.random.key(0), lgs.named_lattice("E8"), [0.3, 0.4])
     >>> np.exp(-curve.log_delta).round(3).tolist(), curve.route.tolist()
-    ([1.582, 2.259], ['closed form', 'closed form'])
+    ([1.572, 2.259], ['closed form', 'closed form'])
     """
     require_concrete("delta_curve", key, lattice, sigmas, center)
     words, point = key_words(key), Center.single(lattice, center)

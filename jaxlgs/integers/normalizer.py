@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlgs.core import checks
 from jaxlgs.core.arrays import SQRT_2PI, AnyArray, as_real, namespace, nan_unless
@@ -29,6 +30,7 @@ class _Sums(NamedTuple):
     log_s: AnyArray
 
 
+@np.errstate(over="ignore")  # an exponent of −∞ is the right limit
 def _sums(width: AnyArray, center: AnyArray) -> _Sums:
     xp = namespace(width, center)
     width, offset = xp.broadcast_arrays(width, center - xp.round(center))

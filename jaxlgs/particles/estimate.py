@@ -121,7 +121,7 @@ def _combine(islands: jax.Array, sums: Tally, count: int) -> Estimate:
     is_even = effective_size(islands) >= _ISLANDS / 8
     tail = jnp.where(is_even, -jnp.inf, jnp.maximum(rest + _LOG_UNSEEN_TAIL, sums.typical))
     # Skewed weights mostly fall short, and then spread too little. The mean mass hints at that.
-    gap = jnp.clip(jnp.expm1(jnp.minimum(sums.typical - rest, 1)), 0, 1) * jnp.exp(rest - value)
+    gap = jnp.expm1(jnp.clip(sums.typical - rest, 0, _LOG_UNSEEN_TAIL)) * jnp.exp(rest - value)
     is_skewed = effective_size(islands) < 0.8 * _ISLANDS
     noise = jnp.hypot(noise, jnp.where(is_skewed, gap / 2, 0))
     # A branch rarer than one particle in all can go unseen too.

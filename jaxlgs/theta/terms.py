@@ -95,7 +95,9 @@ def log_flatness_from(log_relative: jax.Array) -> jax.Array:
     """log(exp(log_relative) − 1), or NaN where `log_relative` has underflowed."""
     is_sound = log_relative > jnp.finfo(log_relative.dtype).tiny * 2**24
     excess = jnp.where(is_sound, log_relative, 1)
-    return jnp.where(is_sound, excess + jnp.log(-jnp.expm1(-excess)), jnp.nan)
+    share = -jnp.expm1(-excess)
+    scale = jax.lax.stop_gradient(share)  # the logarithm's second derivative would overflow
+    return jnp.where(is_sound, excess + jnp.log(scale) + jnp.log(share / scale), jnp.nan)
 
 
 def pad_pieces(values: Sequence[Any]) -> np.ndarray:
