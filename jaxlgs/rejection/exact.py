@@ -160,7 +160,7 @@ def _groups(count: int, shared: Any, _: None, mesh: Mesh | None) -> Tiling:
     """
     source, scale = shared[1], next_power_of_two(count)
     lanes = busy_lanes(source.dimension)
-    size = int(np.clip(next_power_of_two(scale // 16 // lanes), 2, 16)) * lanes
+    size = int(np.clip(next_power_of_two(scale // 16 // lanes), 2, 32)) * lanes
     if scale < size:
         cheap = next_power_of_two(int(_CHEAP_WORK / source.cost)) if on_cpu() else 1
         size = min(max(scale, cheap), size)
