@@ -11,12 +11,12 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 from jaxlgs.convergence.burn_in import burn_in_for
 from jaxlgs.core.arrays import ceil_divide, real_dtype
 from jaxlgs.core.errors import BudgetError, Refusal
 from jaxlgs.core.names import BLIND_BURN_IN
+from jaxlgs.core.status import Status
 from jaxlgs.distribution import LatticeGaussian
 from jaxlgs.files.loading import Loaded, move_near_origin
 from jaxlgs.files.writing import require_storable, write_table
@@ -151,7 +151,7 @@ def _collect(
     row_size = len(progress.anchor) * _STEP.itemsize
     if (store.stat().st_size if store.exists() else 0) < progress.num_rows * row_size:
         raise Refusal(f"{store} is missing or cut short", f"delete {checkpoint} to start again")
-    with tqdm(total=1.0, bar_format=_BAR, disable=None, leave=False) as bar:
+    with Status(total=1.0, bar_format=_BAR, disable=None, leave=False) as bar:
         for rows, share in chunks:
             with open(store, "ab") as file:
                 file.truncate(progress.num_rows * row_size)

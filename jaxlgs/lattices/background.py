@@ -16,9 +16,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
-from tqdm import tqdm
-
 from jaxlgs.core.errors import REDUCE, BudgetError, Refusal
+from jaxlgs.core.status import Status
 from jaxlgs.lattices import reducers
 from jaxlgs.lattices.reducers import Rows
 
@@ -37,7 +36,7 @@ def waiting_at_most(seconds: float) -> Iterator[None]:
         _patience.reset(token)
 
 
-def _converse(child: Any, request: Any, status: tqdm) -> Rows | None:
+def _converse(child: Any, request: Any, status: Status) -> Rows | None:
     """The child's result, after its reports. None if it ends without one."""
     with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
         with child.stdin:
@@ -57,7 +56,7 @@ def in_background(reducer: Callable[..., Rows], rows: Rows, **options: Any) -> R
     layout, pipe = "{desc}: {elapsed}{postfix}", subprocess.PIPE
     with (
         tempfile.TemporaryFile() as log,
-        tqdm(desc=title, bar_format=layout, delay=_QUIET_SECONDS, leave=False) as status,
+        Status(desc=title, bar_format=layout, delay=_QUIET_SECONDS, leave=False) as status,
         subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=log, env=environment) as child,
         ThreadPoolExecutor(1) as pool,
     ):

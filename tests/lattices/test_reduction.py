@@ -1,3 +1,4 @@
+import io
 import signal
 import subprocess
 import threading
@@ -6,6 +7,7 @@ from fractions import Fraction
 import flint
 import numpy as np
 import pytest
+from tqdm import tqdm
 
 import jaxlgs as lgs
 import oracles
@@ -124,6 +126,10 @@ def test_a_long_reduction_shows_progress_and_yields_to_ctrl_c(monkeypatch, rows,
     with pytest.raises(KeyboardInterrupt):
         lgs.reduce_basis(lgs.Lattice.from_rows(rows, reduce=True), block_size)
     assert children[-1].returncode == -signal.SIGKILL
+    later_bar = threading.Thread(target=lambda: tqdm(file=io.StringIO()).close(), daemon=True)
+    later_bar.start()
+    later_bar.join(timeout=60)
+    assert not later_bar.is_alive()
 
 
 def test_a_reducer_that_dies_is_reported():
