@@ -24,12 +24,14 @@ def assert_same(ours, theirs):
     np.testing.assert_allclose(ours["scan"], theirs["scan"], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_one_two_and_four_devices_agree():
     alone = results(None)
     assert_same(results(jax.devices()[:2]), alone)
     assert_same(results(jax.make_mesh((2, 2), ("rows", "columns"))), alone)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -48,6 +50,7 @@ def test_two_processes_agree_with_one(tmp_path):
     assert_same(np.load(output), results(None))
 
 
+@pytest.mark.slow
 def test_calls_outside_jit_spread_over_the_local_devices(key):
     with jax.default_device(None):
         spread = results(None)
@@ -57,6 +60,7 @@ def test_calls_outside_jit_spread_over_the_local_devices(key):
     assert_same(spread, results(None))
 
 
+@pytest.mark.slow
 def test_a_run_continues_on_other_devices(key):
     algorithm = lgs.smk(CASE.target())
     first = lgs.run_chains(key, algorithm, 3, 1, 20, devices=jax.devices())

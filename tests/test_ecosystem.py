@@ -10,6 +10,7 @@ pytestmark = pytest.mark.lenient
 CASE = cases.Case([[1.2, 0], [0.5, 0.8]], 0.45, [0.3, 0.1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", cases.KINDS)
 def test_blackjax_runs_every_chain(key, method):
     blackjax = pytest.importorskip("blackjax")
@@ -20,6 +21,7 @@ def test_blackjax_runs_every_chain(key, method):
     assert abs(infos.is_accepted.mean() - infos.acceptance_rate.mean()) < 0.01
 
 
+@pytest.mark.slow
 def test_a_run_converts_to_arviz(key):
     arviz = pytest.importorskip("arviz")
     run = lgs.run_chains(key, lgs.mhk(CASE.target()), 4, 500)

@@ -22,6 +22,7 @@ def as_gpu(monkeypatch):
         yield
 
 
+@pytest.mark.slow
 def test_exact_draws_follow_the_law_and_kleins_do_not(key, x64, as_gpu):
     law, target = CASE.law(), CASE.target()
     assert law.p_value(lgs.sample(key, target, cases.DRAWS).coefficients) > oracles.LEVEL
@@ -34,6 +35,7 @@ def test_draws_at_many_centres_follow_the_law(key, as_gpu):
     assert CASE.law().p_value(draws.coefficients) > oracles.LEVEL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", cases.KINDS)
 def test_chains_keep_the_law(key, as_gpu, kind):
     law, algorithm = CASE.law(), cases.KINDS[kind](CASE.target())
@@ -41,6 +43,7 @@ def test_chains_keep_the_law(key, as_gpu, kind):
     assert law.p_value(run.positions[:, 0]) > oracles.LEVEL and run.move_rate.mean() > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("burn_in", "thin", "draws"), [(0, 1, 263), (301, 7, 41), (2, 259, 3)])
 def test_both_schedules_make_the_same_moves(key, burn_in, thin, draws):
     def run():
@@ -54,6 +57,7 @@ def test_both_schedules_make_the_same_moves(key, burn_in, thin, draws):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["every width", "panels", "skewed"])
 def test_both_schedules_draw_the_same_points(key, name):
     rng, n = np.random.default_rng(0), {"every width": 21, "panels": 150, "skewed": 6}[name]
@@ -77,6 +81,7 @@ def open_loops_and_branches(function, key, platform):
     return sum(not re.fullmatch(counted, each) for each in conditions), branches
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", cases.KINDS)
 def test_a_run_lowered_for_a_gpu_never_waits_for_the_host(key, kind):
     algorithm = cases.KINDS[kind](lgs.LatticeGaussian(lgs.named_lattice("D130"), 0.5))
@@ -103,6 +108,7 @@ def test_a_users_own_vmap_has_no_branch(key):
     assert open_loops_and_branches(move, key, "cuda") == (0, 0)
 
 
+@pytest.mark.slow
 def test_detection_never_waits_for_the_host(key):
     def llr(key):
         channel = jax.random.normal(key, (20_000, 8, 8), jnp.complex64)

@@ -77,6 +77,7 @@ def derivatives(parameters, series):
     )
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences_on_every_route(float64):
     series = plan()
     for sigma in np.geomspace(0.1, 1.5, 7):
@@ -89,6 +90,7 @@ def test_derivatives_match_finite_differences_on_every_route(float64):
             np.testing.assert_allclose(second, expected, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_no_derivative_is_nan_at_a_seam(x64):
     series = plan()
     at_branch_points = np.outer(lgs.Lattice.from_rows(ROWS).gram_schmidt_norms, [cases.SIGMA_AT_S1])
@@ -98,6 +100,7 @@ def test_no_derivative_is_nan_at_a_seam(x64):
             assert all(np.isfinite(part).all() for part in derivatives(pack(sigma, center), series))
 
 
+@pytest.mark.slow
 def test_a_plan_that_no_longer_covers_the_basis_says_so(float64):
     moved = pack(0.3, rows=ROWS * [[1.0], [1.6]])
     assert np.isnan(derivatives(moved, plan())[1][:4, 0]).all()
@@ -105,6 +108,7 @@ def test_a_plan_that_no_longer_covers_the_basis_says_so(float64):
         lgs.log_mass(lgs.Lattice.from_rows(unpack(moved)[0]), 0.3, series=plan())
 
 
+@pytest.mark.slow
 def test_grad_alone_plans_for_itself_and_jit_asks_for_a_plan(float64):
     def log_mass(center):
         return lgs.log_mass(lgs.Lattice.from_rows(ROWS), 0.3, center)
@@ -126,6 +130,7 @@ def test_closed_forms_are_differentiable_at_every_sigma(x64):
         assert float(ours) == pytest.approx(mean_norm / sigma**3, 1e-9 if x64 else 1e-4, 1e-12)
 
 
+@pytest.mark.slow
 def test_the_smoothing_parameter_is_differentiated_implicitly(float64):
     def independent(parameters):
         def excess(sigma):
@@ -152,6 +157,7 @@ def test_moments_match_enumeration(float64, name):
     np.testing.assert_allclose(covariance, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_expectations_gradients_agree_with_enumeration(key):
     def function(point):
         return 100 + point[0] ** 2 + abs(point[1] - 3) * point[2]

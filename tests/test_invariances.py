@@ -91,6 +91,7 @@ def test_gibbs_keeps_the_law(key, x64):
         assert LAW.p_value(np.asarray(run.positions)[:, 0, columns] - shift) > oracles.LEVEL
 
 
+@pytest.mark.slow
 def test_a_tilt_below_the_rounding_of_the_centre_still_counts(key, x64):
     """The second vector leans towards the first, which is worth exp(0.8) a step."""
     rows, center = np.array([[0, 0, 1e5], [10, 0, 8e-5], [5, 9, 0]]), [*CENTER, 4e4]
@@ -103,6 +104,7 @@ def test_a_tilt_below_the_rounding_of_the_centre_still_counts(key, x64):
         assert law.p_value(drawn) > oracles.LEVEL > LAW.p_value(drawn)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [1e5, 1e12])
 def test_a_long_skewed_plane(key, x64, length):
     rows = scipy.linalg.block_diag(ROWS, ROWS * length)
@@ -119,6 +121,7 @@ def test_the_burn_in_ignores_a_long_vector(key):
     assert burn_ins[0] == burn_ins[1] > 10
 
 
+@pytest.mark.slow
 def test_the_decoder(key, x64):
     for decode in (lgs.closest_vector, jax.jit(lgs.closest_vector)):
         for rows, _, center, columns, shift in targets():
@@ -129,6 +132,7 @@ def test_the_decoder(key, x64):
             assert (np.asarray(found.coefficients)[:, columns] - shift).tolist() == [[0, 1]]
 
 
+@pytest.mark.slow
 def test_the_estimate(key, x64):
     for rows, sigma, center, _, _ in targets():
         target = lgs.LatticeGaussian(lgs.Lattice.from_rows(rows), sigma, center)

@@ -22,6 +22,7 @@ HOLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HOLES)
 def test_the_nearest_points_share_the_mass_under_a_trace(name):
     build, center, count = HOLES[name]
@@ -41,6 +42,7 @@ def test_the_nearest_points_share_the_mass_under_a_trace(name):
         np.testing.assert_array_equal(slopes, 0)
 
 
+@pytest.mark.slow
 def test_a_centre_that_has_left_the_planned_nearest_point():
     lattice = lgs.Lattice.from_rows(ROWS)
     series = lgs.theta_series(lattice, [0.49, 0.24], (1e-6, 1e-2), center_slack=0.1)
@@ -55,6 +57,7 @@ def test_a_centre_that_has_left_the_planned_nearest_point():
     np.testing.assert_allclose(probabilities(np.array([0.5, 0.25])), [0.5, 0.5], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lattice", [lgs.named_lattice("Z1"), lgs.Lattice.from_rows([[1]])])
 def test_a_concrete_near_tie_is_resolved(lattice):
     values = lgs.LatticeGaussian(lattice, 1e-4, [0.5 + 1e-8]).log_prob([[0], [1]])

@@ -8,6 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxlgs as lgs
 
 SOURCE = Path(lgs.__file__).parent
@@ -102,6 +104,7 @@ def test_imports_run_one_way():
     assert {path.stem for path in SOURCE.glob("[a-z]*")} == {*LAYERS, "py"}
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_needs_no_extra():
     program = """
 import os, sys, jax

@@ -14,6 +14,7 @@ ROWS, CENTER = np.array([[2, 0], [1, 0.5]]), np.array([0.3, 0.2])
 SKEW = [[700_001, 100_000], [7, 1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("root", [None, np.array([[0.4, 0], [0.17, 0.3]])], ids=["sigma", "matrix"])
 def test_mass_and_moments(root):
     lattice = lgs.Lattice.from_rows(ROWS).change_basis(SKEW)

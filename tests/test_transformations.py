@@ -78,6 +78,7 @@ def faults_for_a_gpu(text):
     return rounded + [line for line in text.splitlines() if "callback" in line]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_no_key_is_reused_and_no_tracer_leaks(key, name):
     inputs = arguments()
@@ -87,6 +88,7 @@ def test_no_key_is_reused_and_no_tracer_leaks(key, name):
     chex.assert_trees_all_equal_shapes_and_dtypes(typed, old_style)
 
 
+@pytest.mark.slow
 def test_concrete_calls_are_clean_too_with_either_kind_of_key():
     def draw(make_key):
         target = CASE.target()
@@ -100,6 +102,7 @@ def test_concrete_calls_are_clean_too_with_either_kind_of_key():
     chex.assert_trees_all_equal(typed, draw(jax.random.PRNGKey))
 
 
+@pytest.mark.slow
 def test_one_lattice_serves_both_dtypes_in_one_process(key):
     target, series = arguments()
     lattice, programs = target.lattice, []
@@ -125,6 +128,7 @@ def accelerator_tiles():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_the_cuda_lowering_keeps_full_precision_and_stays_on_the_device(
     key, accelerator_tiles, name
@@ -137,6 +141,7 @@ def test_the_cuda_lowering_keeps_full_precision_and_stays_on_the_device(
     assert faults_for_a_gpu(text) == [] and ("dot_general" in text or name == "integers")
 
 
+@pytest.mark.slow
 def test_blocked_products_and_trees_keep_full_precision_too(key, accelerator_tiles):
     noise = np.random.default_rng(0).normal(size=(300, 300)) / 100
     algorithm = lgs.mhk(lgs.LatticeGaussian(lgs.Lattice.from_rows(np.eye(300) + noise), 0.4))
@@ -163,6 +168,7 @@ def test_traced_coefficients_that_are_not_integers_are_marked():
         assert np.isnan(values[1:]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [lgs.mhk, lgs.smk, lgs.gibbs])
 def test_a_chain_with_a_bad_traced_start_is_marked(key, build):
     algorithm = build(lgs.LatticeGaussian(lgs.named_lattice("Z2"), 1.0))
@@ -187,6 +193,7 @@ def test_a_bad_width_under_grad_is_marked():
     assert np.isnan([slope(-1.0, None), slope(2.0, narrow)]).all()
 
 
+@pytest.mark.slow
 def test_a_vmap_over_widths_compiles_without_an_error_in_the_log(key, capfd):
     def draw(sigma):
         return lgs.klein_sample(key, lgs.LatticeGaussian(lgs.named_lattice("Z2"), sigma), 37)

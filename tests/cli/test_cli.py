@@ -28,6 +28,7 @@ def integer_rows(text, separator):
     return np.array([[int(x) for x in line.split(separator)] for line in text.splitlines()], object)
 
 
+@pytest.mark.slow
 def test_the_main_job(command):
     result = command("sample E8 --s 1 --samples 40000 --output points.npy --plot")
     assert (result.status, result.err) == (0, "") and "2.2" in result.out
@@ -48,6 +49,7 @@ def test_every_method_but_klein_writes_the_law(command, method):
     assert ("from 1/δ" in result.out) == (method in ("mhk", "mtmk"))
 
 
+@pytest.mark.slow
 def test_klein_gets_no_warning_where_it_is_right(command):
     result = command("sample basis.txt --sigma 3 --method klein --samples 12000")
     assert (result.status, result.err) == (0, "")
@@ -60,6 +62,7 @@ def test_the_seed_decides_the_draws(command):
     assert a == b != c
 
 
+@pytest.mark.slow
 def test_huge_integers_are_written_exactly(command):
     center = f"{3 * HUGE} 3 0"
     line = f"sample knapsack.txt --sigma 2 --center {center} --samples 500 --output"
@@ -70,6 +73,7 @@ def test_huge_integers_are_written_exactly(command):
     assert "write .csv" in command(f"{line} v.npy").err
 
 
+@pytest.mark.slow
 def test_stuck_chains_get_a_warning_and_rightly_still_ones_do_not(command):
     line = "sample Z3 --sigma 0.05 --method smk --samples 160 --chains 16 --center 0 0"
     stuck, still = command(f"{line} 0.5"), command(f"{line} 0.1")
@@ -85,6 +89,7 @@ def test_chains_that_move_in_one_coordinate_only_get_a_warning(command):
     assert "they miss" not in still.err and "inf" not in still.out
 
 
+@pytest.mark.slow
 def test_delta_tabulates_and_finds_the_peak(command):
     result = command("delta E8 D4 --s 0.5 1 2 --output table.csv --plot curves.png")
     assert "1/δ = 2.259266 at σ = 0.39894, s = 1\n" in result.out
@@ -105,6 +110,7 @@ def test_delta_shows_a_basis_before_and_after_reduction(command):
     np.testing.assert_allclose(ours, CASE.law().log_mass - np.array(peaks), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_decode(command):
     Path("centres.csv").write_text(f"{HUGE},1.2,0\n{-2 * HUGE - 2},-1,-0.9\n")
     result = command("decode knapsack.txt --center centres.csv")

@@ -17,6 +17,7 @@ def expected(prior=None):
     return lgs.mimo.detect(jax.random.key(0), Y, H, VARIANCE, QAM, prior).llr
 
 
+@pytest.mark.slow
 def test_numpy_files(command):
     np.savez("all.npz", y=Y, H=H, noise_variance=VARIANCE, prior=BITS)
     assert command(f"{DETECT} all.npz --output out.npz").status == 0

@@ -10,6 +10,7 @@ SIGMAS = np.geomspace(0.02, 20, 48)
 S1 = cases.SIGMA_AT_S1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_every_lower_bound_is_at_most_delta(float64, seed):
     rng = np.random.default_rng(seed)
@@ -29,6 +30,7 @@ def test_every_lower_bound_is_at_most_delta(float64, seed):
         assert (np.asarray(lower) <= upper + 2e-9 * (1 + np.abs(upper))).all()
 
 
+@pytest.mark.slow
 def test_the_bounds_are_tight_where_they_should_be(float64):
     z8, e8 = lgs.named_lattice("Z8"), lgs.named_lattice("E8")
     assert float(lgs.log_delta_table_bound(z8, S1)) == pytest.approx(0, abs=1e-12)
@@ -120,6 +122,7 @@ def test_the_drift_bound(float64):
         lgs.drift_bound(200, **constants | {"drift_offset": 12.5})
 
 
+@pytest.mark.slow
 def test_coupled_chains_bound_the_exact_total_variation(key):
     rows, sigma, center, start = [[1.2, 0], [0.5, 0.8]], 0.6, [0.3, 0.1], [3, 2]
     law = oracles.lattice_law(rows, sigma, center)
@@ -138,6 +141,7 @@ def test_coupled_chains_bound_the_exact_total_variation(key):
     assert (bound <= 3 * np.array(exact) + 0.02).all()
 
 
+@pytest.mark.slow
 def test_coupling_refuses_chains_that_never_move(key):
     algorithm = lgs.smk(cases.Case([[1.2, 0], [0.5, 0.8]], 0.03, [0.6, 0]).target())
     with pytest.raises(ValueError, match="say nothing of convergence"):

@@ -43,6 +43,7 @@ def test_a_small_lattice_is_certified_on_any_grid(key, x64):
     assert lgs.delta_curve(key, lattice, []).lower.shape == (0,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_centred", [True, False])
 def test_bounds_hold_and_error_bars_cover(key, is_centred):
     lattice, sigmas = cases.tied_e8(5), np.geomspace(0.08, 1.2, 16)
@@ -61,6 +62,7 @@ def test_bounds_hold_and_error_bars_cover(key, is_centred):
     assert np.mean(np.less(scores, 2)) > 0.82
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_far", [False, True])
 def test_a_needle_is_never_missed(key, qary, is_far):
     rng, sigmas = np.random.default_rng(1), np.array([1.0, 3.0, 4.5, 5.0, 5.4, 5.95, 7.0])
@@ -76,6 +78,7 @@ def test_a_needle_is_never_missed(key, qary, is_far):
     assert value >= needle[5] - 1e-4
 
 
+@pytest.mark.slow
 def test_error_bars_cover_where_a_needle_gives_way_to_the_rest(key, qary):
     """A random lattice's other points add sⁿ / vol, to a share of 2^(−n/4)."""
     sigmas = np.linspace(5.7, 8, 12)
@@ -90,6 +93,7 @@ def test_error_bars_cover_where_a_needle_gives_way_to_the_rest(key, qary):
     assert len(scores) > 60 and np.mean(np.less(scores, 2)) > 0.85
 
 
+@pytest.mark.slow
 def test_a_trapdoor_curve_agrees_with_plain_importance_sampling(key):
     rows, rng = oracles.trapdoor_rows(160), np.random.default_rng(0)
     center, sigmas = oracles.uniform_centers(rows, 1)[0], np.array([50.0, 60.0, 80.0, 200.0])
@@ -111,6 +115,7 @@ def test_a_trapdoor_curve_agrees_with_plain_importance_sampling(key):
         assert abs(value - logs.max() - np.log(weights.mean())) < 5 * np.hypot(error, spread) < 0.2
 
 
+@pytest.mark.slow
 def test_a_bracket_is_shown_as_one_and_sets_a_safe_burn_in(key, command, qary, monkeypatch):
     monkeypatch.setattr("jaxlgs.convergence.curve._PARTICLE_RANGE", (256, 256))
     np.savetxt("qary.txt", qary.basis.T, "%d")

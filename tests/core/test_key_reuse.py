@@ -69,6 +69,7 @@ def test_a_second_call_with_one_key_is_noticed(key, name):
         CALLS[name](key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("implementation", ["threefry2x32", "rbg"])
 def test_it_is_noticed_under_jit_too(implementation):
     def draw(first, second):
@@ -80,6 +81,7 @@ def test_it_is_noticed_under_jit_too(implementation):
         jax.jit(lambda key: draw(key, key)).trace(key)
 
 
+@pytest.mark.slow
 def test_continuing_a_run_is_no_reuse(key):
     def in_two_parts(key):
         first = lgs.run_chains(key, algorithm, 8, 4)

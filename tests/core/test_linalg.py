@@ -39,6 +39,7 @@ def test_derivatives_agree_with_differences(float64):
     check_grads(factor, (jnp.asarray(MATRIX),), order=1)
 
 
+@pytest.mark.slow
 def test_a_basis_for_each_sample_calls_no_lapack(key):
     def work(basis, center):
         lattice = lgs.Lattice.from_columns(basis)

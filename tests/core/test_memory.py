@@ -60,6 +60,7 @@ def test_without_groups_the_limit_is_the_machine(tmp_path):
     assert 10**8 < memory.host_limit(tmp_path) < UNLIMITED
 
 
+@pytest.mark.slow
 def test_a_device_that_runs_out_gives_a_budget_error(key, monkeypatch):
     monkeypatch.setattr(memory, "host_limit", lambda: None)
     with pytest.raises(lgs.BudgetError, match=r"ran out of memory.*fewer"):  # 2⁵⁸ bytes

@@ -25,6 +25,7 @@ def results(key):
     )
 
 
+@pytest.mark.slow
 def test_results_ignore_the_number_of_threads(key, x64, monkeypatch):
     monkeypatch.setattr(threads, "num_threads", lambda: 1)
     alone = results(key)

@@ -21,6 +21,7 @@ def distances(coefficients, rows, centers):
     return ((np.asarray(coefficients, np.int64) @ rows - centers) ** 2).sum(axis=1)
 
 
+@pytest.mark.slow
 def test_closest_vector_matches_exact_search_where_babai_does_not(key):
     rng, hits, babai_hits = np.random.default_rng(0), [], []
     for _ in range(5):
@@ -44,6 +45,7 @@ def test_one_trial_is_never_worse_than_babai(key):
     assert (distances(found, rows, centers) <= distances(babai, rows, centers)).all()
 
 
+@pytest.mark.slow
 def test_traced_channels_decode_under_vmap(key):
     rng = np.random.default_rng(2)
     channels, centers = np.eye(3) + 0.3 * rng.normal(size=(20, 3, 3)), rng.normal(size=(20, 3)) * 3
@@ -56,6 +58,7 @@ def test_traced_channels_decode_under_vmap(key):
         np.testing.assert_array_equal(x, law.values[law.probabilities.argmax()])
 
 
+@pytest.mark.slow
 def test_short_vector_finds_what_lll_misses(key):
     improved = 0
     for seed in range(2):

@@ -71,6 +71,7 @@ def assert_resumes_to_the_unbroken_output(command, line):
     assert not list(Path().glob("*.npy?*"))
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(command):
     line = f"{SAMPLE} {METHODS['mhk']}"
     killed = subprocess.run(

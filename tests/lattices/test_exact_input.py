@@ -81,6 +81,7 @@ def results(seed, integer, fraction, matrix_of, vector_of):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", LIBRARIES)
 def test_every_exact_number_type_gives_equal_results(library, x64):
     for seed in range(2):

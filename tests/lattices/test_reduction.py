@@ -71,6 +71,7 @@ def after_bkz(rows):
     return np.array(transform, object) @ rows
 
 
+@pytest.mark.slow
 def test_bkz_takes_entries_of_any_size():
     rows = np.array([[*row, 0] for row in knapsack(40, 400)], object)
     rows = np.array(reducers.lll(rows.tolist()), object) @ rows

@@ -8,6 +8,7 @@ import oracles
 pytestmark = pytest.mark.lenient
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["far", "skewed, smooth"])
 def test_the_fit_recovers_sigma_and_the_centre(name):
     case = cases.ALL[name]
@@ -19,6 +20,7 @@ def test_the_fit_recovers_sigma_and_the_centre(name):
         assert np.abs(points.mean(axis=0) - case.center).max() > 0.05 * case.sigma
 
 
+@pytest.mark.slow
 def test_the_fit_follows_a_flat_ridge_to_its_top():
     rows = np.array([[1.0, 0.0], [0.4, 0.9]])
     points = oracles.lattice_law(rows, 0.23, [0.3, 0.15]).draw(200_000) @ rows
@@ -41,6 +43,7 @@ def test_the_fit_refuses_points_that_say_nothing():
         lgs.fit_gaussian(lattice, [[0, 0]] * 7 + [[0, 1], [1, 0], [1, 1]])
 
 
+@pytest.mark.slow
 def test_tuning_finds_the_longest_mean_jump(key):
     rows, sigma, center = [[1.2, 0], [0.5, 0.8]], 0.35, [0.3, 0.1]
     law, jumps = oracles.lattice_law(rows, sigma, center), oracles.box([-12, -12], [12, 12])
@@ -56,6 +59,7 @@ def test_tuning_finds_the_longest_mean_jump(key):
     assert mean_squared_jump(tuned) > 0.98 * best > 1.2 * mean_squared_jump(sigma)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["A2", "D4"])
 def test_design_reaches_the_best_known_lattice(key, name):
     best = lgs.named_lattice(name)

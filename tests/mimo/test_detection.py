@@ -59,6 +59,7 @@ SYSTEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_prior", [False, True])
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_little_information_is_lost(key, name, has_prior):
@@ -71,6 +72,7 @@ def test_little_information_is_lost(key, name, has_prior):
         assert bits_lost(detect(key, *system, constellation, prior).llr, exact) < 0.01, snr
 
 
+@pytest.mark.slow
 def test_one_draw_fails_that_and_more_do_better(key):
     *system, _ = oracles.mimo_problem(QAM.points, 4, 4, 10, 64)
     exact = exact_llrs(*system, QAM.points)
@@ -78,6 +80,7 @@ def test_one_draw_fails_that_and_more_do_better(key):
     assert one > 0.05 and many < 3e-4
 
 
+@pytest.mark.slow
 def test_a_small_system_is_exact_with_its_derivatives(key, float64):
     (y,), (h,), _, bits = oracles.mimo_problem(qam(4).points, 2, 3, 6, 1)
     weights = np.random.default_rng(0).normal(size=bits.shape[1:])
@@ -101,6 +104,7 @@ def test_a_small_system_is_exact_with_its_derivatives(key, float64):
     np.testing.assert_allclose(slope, oracles.central_differences(exact, point), 1e-5, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_sampled_derivative_is_near_the_exact_one(key):
     y, h, variance, bits = oracles.mimo_problem(QAM.points, 3, 3, 10, 64)
     signs = 2.0 * bits - 1
@@ -111,6 +115,7 @@ def test_a_sampled_derivative_is_near_the_exact_one(key):
     assert ours == pytest.approx((above - below) / 2e-4, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_large_system_beats_k_best(key):
     """Sionna's K-best with 64 paths has a bit error rate of 0.0023 here."""
     *system, bits = oracles.mimo_problem(QAM.points, 16, 16, 20, 6000)
@@ -119,6 +124,7 @@ def test_a_large_system_beats_k_best(key):
     np.testing.assert_array_equal(QAM.demodulate(result.symbols), result.llr > 0)
 
 
+@pytest.mark.slow
 def test_a_large_system_gains_from_shifting_its_means(key, monkeypatch):
     """At low SNR no list holds the posterior, so the information rests on the proposal."""
     *system, bits = oracles.mimo_problem(qam(64).points, 16, 16, 17, 1024)
@@ -141,6 +147,7 @@ def test_signs_are_right_at_90_db_and_beyond(key, x64, order, scale):
         assert np.isfinite(llr).all() and (llr * (2 * bits - 1) > 20).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", [1e-2, 1e-9])
 def test_zero_repeated_and_weak_columns(key, x64, variance):
     _, h, _, bits = oracles.mimo_problem(QAM.points, 6, 4, 0, 64)
@@ -158,6 +165,7 @@ def test_zero_repeated_and_weak_columns(key, x64, variance):
     assert bits_lost(llr, exact_llrs(y, h, variance, QAM.points)) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [200.0, 1e35, np.inf])
 def test_a_huge_prior_decides_its_bit_and_helps_the_others(key, x64, size):
     *system, bits = oracles.mimo_problem(QAM.points, 4, 4, 10, 64)
@@ -169,6 +177,7 @@ def test_a_huge_prior_decides_its_bit_and_helps_the_others(key, x64, size):
     assert bits_lost(llr[~is_told], exact[~is_told]) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("channels", "variances"), [((), ()), ((3, 1), ()), ((), (3, 8)), ((8,), (3, 1))]
 )

@@ -16,12 +16,14 @@ def copies_of_e8(count):
     return lgs.LatticeGaussian(lgs.Lattice.from_columns(basis), S1), exact
 
 
+@pytest.mark.slow
 def test_the_estimator_on_32_copies_of_e8(key):
     target, exact = copies_of_e8(32)
     value, error = map(float, lgs.estimate_log_mass(key, target, 100_000))
     assert abs(value - exact) < min(0.1, 6 * error)
 
 
+@pytest.mark.slow
 def test_the_estimators_error_bars_cover_as_often_as_they_claim(key):
     target, exact = copies_of_e8(4)
     estimate = jax.jit(lambda key: lgs.estimate_log_mass(key, target, 2048))

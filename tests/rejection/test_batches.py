@@ -24,6 +24,7 @@ def test_each_centre_of_a_batch_gets_its_own_law(key, is_traced):
         assert law.p_value(draws.coefficients[index::3]) > oracles.LEVEL
 
 
+@pytest.mark.slow
 def test_a_batch_plans_for_centres_that_rejection_cannot_serve(key):
     centers = np.array([np.zeros(8), np.eye(8)[0], np.eye(8)[3]])
     points = np.asarray(lgs.sample_at_centers(key, lgs.named_lattice("E8"), 0.1, centers).points)

@@ -41,6 +41,7 @@ def test_a_planned_sampler_is_an_argument_of_jit(key):
     assert case.law().p_value(draw(lgs.exact_sampler(case.target())).coefficients) > oracles.LEVEL
 
 
+@pytest.mark.slow
 def test_traced_targets_are_exact_or_flagged(key):
     case = cases.NARROW["off-centre"]
 

@@ -199,6 +199,7 @@ def test_a_long_binary_code_against_its_dual(key):
     assert odd_p_value(matrix, 0.2, center, klein) < oracles.LEVEL
 
 
+@pytest.mark.slow
 def test_a_large_modulus_gives_exact_coefficients(key):
     """On the triangular basis, the products behind the coefficients pass 2³²."""
     q, m, rng = 100_003, 130, np.random.default_rng(0)
@@ -250,6 +251,7 @@ def test_unlike_parts_under_transformations_and_on_devices(key):
     np.testing.assert_array_equal(mapped.coefficients[0], draws.coefficients)
 
 
+@pytest.mark.slow
 def test_one_row_of_a_batch_uses_structure(key):
     lattice = lgs.Lattice.from_columns(PLANES @ np.triu(np.ones((4, 4))))
     form = Form.of(lgs.LatticeGaussian(lattice, 0.12))

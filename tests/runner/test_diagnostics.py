@@ -12,6 +12,7 @@ from jaxlgs.convergence.witness import Witness
 ROWS = [[0.2, 0], [0, 1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("height, is_trap", [(0.5, True), (0.1, False)])
 def test_exact_draws_judge_a_coefficient_that_never_moves(key, height, is_trap):
     target = cases.Case(ROWS, 0.15, [0, height]).target()

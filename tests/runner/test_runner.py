@@ -50,6 +50,7 @@ def test_running_means_need_no_draws(key):
     np.testing.assert_allclose(run.means["is_even"], (kept[..., 0] % 2 == 0).mean(axis=1), 1e-6)
 
 
+@pytest.mark.slow
 def test_memory_follows_the_draws_kept_and_not_the_moves(key):
     def memory(**options):
         run = jax.jit(lambda algorithm: lgs.run_chains(key, algorithm, 1000, **options))
@@ -76,6 +77,7 @@ def test_a_new_basis_sigma_or_centre_compiles_nothing(key, method, caplog):
         assert "Compiling" in caplog.text
 
 
+@pytest.mark.slow
 def test_run_chains_under_jit_and_vmap(key):
     def last_positions(basis, sigma, center):
         target = lgs.LatticeGaussian(lgs.Lattice.from_rows(basis), sigma, center)
@@ -91,6 +93,7 @@ def test_run_chains_under_jit_and_vmap(key):
     assert np.isfinite(rates[:2]).all() and np.isnan(rates[2:]).all()
 
 
+@pytest.mark.slow
 def test_total_variation_chooses_the_burn_in(key):
     run = lgs.run_chains(key, lgs.mhk(cases.e8_at_s1()), 16, 1, total_variation=1e-6)
     assert (run.burn_in, run.delta_source) == (24, "certified")
@@ -105,6 +108,7 @@ def test_the_chosen_burn_in_is_enough_from_a_bad_start(key, method):
     assert CASE.law().p_value(run.positions) > oracles.LEVEL
 
 
+@pytest.mark.slow
 def test_an_estimated_delta_says_so(key):
     target = lgs.LatticeGaussian(cases.tied_e8(4), cases.SIGMA_AT_S1)
     run = lgs.run_chains(key, lgs.mhk(target), 16, 1, total_variation=0.01)
@@ -112,6 +116,7 @@ def test_an_estimated_delta_says_so(key):
     assert run.delta_source == "estimated" and needed <= run.burn_in < 1.5 * needed
 
 
+@pytest.mark.slow
 def test_the_progress_bar_finishes_and_changes_nothing(key, capsys):
     algorithm = lgs.mhk(CASE.target())
     shown = lgs.run_chains(key, algorithm, 16, 10, 1234, progress=True).positions
@@ -120,6 +125,7 @@ def test_the_progress_bar_finishes_and_changes_nothing(key, capsys):
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.lenient
 def test_a_complex_observable_keeps_its_imaginary_part(key):
     algorithm = lgs.mhk(lgs.LatticeGaussian(lgs.named_lattice("Z1"), 1.0, [1.0]))

@@ -63,6 +63,7 @@ def test_mhk_follows_the_exact_law_of_its_return_to_zero(key, x64):
     assert not oracles.is_mean(is_zero[:, -1], 0.304048)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", cases.KINDS)
 def test_a_users_own_vmap_keeps_the_law(key, method):
     case = cases.NARROW["off-centre"]
@@ -81,6 +82,7 @@ def test_a_users_own_vmap_keeps_the_law(key, method):
     assert oracles.is_mean(surprise.ravel(), 0)
 
 
+@pytest.mark.slow
 def test_vmap_of_step_equals_step(key):
     algorithm = lgs.mhk(cases.SMOOTH["skewed, smooth"].target())
     keys = jax.random.split(key, (2, 3))
@@ -96,6 +98,7 @@ def test_smk_at_small_sigma_accepts_without_moving(key):
     assert (run.acceptance_rate == 1).all() and (run.move_rate == 0).all()
 
 
+@pytest.mark.slow
 def test_smk_does_not_drift_in_a_long_float32_run(key):
     algorithm = lgs.smk(cases.SMOOTH["skewed, smooth"].target())
     states = lgs.run_chains(key, algorithm, CHAINS, 1, 2000).final_state.states

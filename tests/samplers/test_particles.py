@@ -33,6 +33,7 @@ def law(name):
     return TARGETS[name].law()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lookahead", [True, False], ids=["lookahead", "plain"])
 @pytest.mark.parametrize(("count", "moves"), [(4, 60), (1, 300), (32, 15)])
 def test_the_chain_reaches_the_law(key, x64, count, moves, lookahead):

@@ -52,6 +52,7 @@ def code_log_mass(matrix, modulus, kind, sigma, center):
 CODES = [("kernel", 2, 5, 100), ("kernel", 6, 2, 40), ("image", 3, 3, 60), ("image", 4, 2, 20)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "modulus", "k", "m"), CODES)
 def test_the_mass_and_entropy_of_a_code(float64, kind, modulus, k, m):
     rng = np.random.default_rng(m)
@@ -87,6 +88,7 @@ def turned_sum(seed=0):
     return lgs.Lattice.from_rows(rng.permutation(rows) @ turn), center @ turn, laws
 
 
+@pytest.mark.slow
 def test_the_mass_entropy_and_moments_of_a_sum(x64):
     (lattice, center, laws), tolerance = turned_sum(), 1e-9 if x64 else 2e-5
     assert routes.automatic_series(lattice, None, SIGMAS).route == "orthogonal sum"
@@ -100,6 +102,7 @@ def test_the_mass_entropy_and_moments_of_a_sum(x64):
     assert_close(target.log_prob(nearest), -2 * distance - expected[2], tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("which", ["sum", "code"])
 def test_a_traced_centre_and_width_need_no_plan(float64, which):
     lattice, center, _ = turned_sum()
@@ -117,6 +120,7 @@ def test_a_traced_centre_and_width_need_no_plan(float64, which):
     assert_close(slope, oracles.central_differences(mass, point), 1e-6)
 
 
+@pytest.mark.slow
 def test_32_turned_copies_of_e8(float64):
     lattice = lgs.Lattice.from_columns(oracles.rotation(256) @ np.kron(np.eye(32), E8))
     laws = [oracles.e8_shell_law(sigma, 400) for sigma in SIGMAS]
@@ -140,6 +144,7 @@ def test_a_structured_series_serves_its_own_basis_alone(float64):
         )
 
 
+@pytest.mark.slow
 def test_the_moments_of_a_long_code_match_its_draws(key, float64):
     rng = np.random.default_rng(0)
     lattice = lgs.qary_lattice(rng.integers(2, size=(4, 30)), 2)
@@ -167,6 +172,7 @@ def test_entropy_against_enumeration(x64, name):
     assert_close(lgs.entropy(target), expected, 1e-9 if x64 else 1e-5)
 
 
+@pytest.mark.slow
 def test_entropy_is_differentiable(float64):
     lattice = lgs.Lattice.from_rows(cases.SKEWED)
 
@@ -177,6 +183,7 @@ def test_entropy_is_differentiable(float64):
     assert_close(jax.grad(rate)(point), oracles.central_differences(rate, point), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_centred", [True, False])
 def test_counts_certify_a_mixed_basis_of_14_dimensions(float64, is_centred):
     rng = np.random.default_rng(0)
@@ -195,6 +202,7 @@ def test_counts_certify_a_mixed_basis_of_14_dimensions(float64, is_centred):
     assert_close(lgs.log_mass(lattice, sigmas, center, series), expected)
 
 
+@pytest.mark.slow
 def test_counts_keep_a_tiny_flatness_factor_and_yield_to_a_gradient(float64):
     lattice = lgs.Lattice.from_columns(np.random.default_rng(3).normal(size=(9, 9)))
     sigmas, listed = np.geomspace(0.1, 30, 48), lgs.theta_series(lattice, rtol=1e-11)
@@ -224,6 +232,7 @@ def trapdoor():
     return lgs.Lattice.from_rows(oracles.trapdoor_rows(256))
 
 
+@pytest.mark.slow
 def test_the_profile_answers_where_it_can_and_refuses_elsewhere(x64, trapdoor):
     center, sigmas = 1e4 * np.random.default_rng(0).random(256), np.array([150, 165.7, 1e4])
     for point in (None, center):

@@ -39,6 +39,7 @@ def assert_close(actual, expected, tolerance=1e-9):
     assert error.max() <= tolerance
 
 
+@pytest.mark.slow
 def test_jacobi_functions_match_mpmath(x64):
     taus = np.geomspace(1e-2, 200, 25)
     for index, ours in ((2, lgs.log_theta2), (3, lgs.log_theta3), (4, lgs.log_theta4)):
@@ -131,6 +132,7 @@ def test_the_mass_is_certified_and_invariant(float64, n):
         assert_close(lgs.log_mass(other, EVERY_SIGMA, point), mass, 2e-9)
 
 
+@pytest.mark.slow
 def test_mixed_sums_match_a_product_of_integer_masses(float64):
     norms, center, turn = np.geomspace(0.01, 100, 8), np.arange(8) / 3, oracles.rotation(8)
     sigmas = np.geomspace(3e-3, 30, 48)
@@ -149,6 +151,7 @@ def test_the_certificate_bounds_the_true_error(float64, rtol):
     assert 1e-13 < error <= series.error_bound <= rtol
 
 
+@pytest.mark.slow
 def test_a_plan_refuses_what_it_does_not_cover(float64):
     lattice = lgs.Lattice.from_rows(cases.SKEWED)
     series = lgs.theta_series(lattice, None, (0.05, 0.1), center_slack=0)
@@ -160,6 +163,7 @@ def test_a_plan_refuses_what_it_does_not_cover(float64):
     assert np.isnan(traced(jnp.array([0.08, 0.5, -1.0]))).tolist() == [False, True, True]
 
 
+@pytest.mark.slow
 def test_a_moved_basis_or_centre_is_right_or_nan(float64):
     rng, rows = np.random.default_rng(0), np.array(cases.SKEWED)
     series = lgs.theta_series(lgs.Lattice.from_rows(rows), center_slack=0.1, basis_slack=0.05)
@@ -194,6 +198,7 @@ def test_a_tiny_flatness_factor_keeps_its_digits(x64, is_named):
     np.testing.assert_allclose(flatness, np.exp(expected), 1e-8 if x64 else 1e-4)
 
 
+@pytest.mark.slow
 def test_the_smoothing_parameter_inverts_the_flatness_factor(float64):
     epsilons, lattice = np.array([1e-30, 1e-6, 0.5, 40.0]), lgs.Lattice.from_rows(cases.NON_SQUARE)
     sigmas = np.asarray(lgs.smoothing_parameter(lattice, epsilons))
