@@ -41,6 +41,15 @@ def _look_up(ticket: Any) -> np.bool_:
     return np.bool_(int(ticket) in _abandoned)
 
 
+def _bar_class() -> Any:
+    """A widget in a notebook. A small run reports from the main thread, where Ctrl-C lands."""
+    from jaxlgs.core.status import Status
+
+    with warnings.catch_warnings(action="ignore"):  # of a notebook without widgets
+        from tqdm.auto import tqdm
+    return type("AutoStatus", (Status, tqdm), {})
+
+
 class Bar:
     """Opens at the first report and closes at the last, so a jitted run can be called again."""
 
@@ -68,10 +77,8 @@ class Bar:
             if not amount:
                 return
             if self._bar is None:
-                with warnings.catch_warnings(action="ignore"):  # of a notebook without widgets
-                    from tqdm.auto import tqdm
                 layout = "{l_bar}{bar}| {elapsed}<{remaining}"
-                self._bar = tqdm(total=total, bar_format=layout, **self._options)
+                self._bar = _bar_class()(total=total, bar_format=layout, **self._options)
             self._bar.update(amount)
             if self._bar.n >= self._bar.total:
                 self._bar.close()
