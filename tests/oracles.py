@@ -179,7 +179,7 @@ def offset_score(rows, sigma, centers, coefficients):
 
     That is exact for centres that are a lattice point plus Gaussian noise of width σ. Uniform ones
     serve as well only where the mass is nearly the same at all centres, which in high dimension
-    holds above σ√4π = vol^(1/n).
+    needs σ√4π > vol^(1/n), and more where the dual has short vectors, as NTRU's does.
     """
     orthonormal, triangle = np.linalg.qr(np.asarray(rows, float).T)
     residuals = np.asarray(centers, float) - np.asarray(coefficients, float) @ np.asarray(rows)
